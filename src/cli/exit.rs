@@ -1,12 +1,13 @@
-//! How a command speaks and ends.
+//! How a command ends: its exit code, and its error if it has one.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use serde::{Deserialize, Serialize};
 
+use super::output::note;
 use crate::control::Report;
 use crate::pool::Refusal;
 use crate::pool::status::State;
@@ -70,14 +71,4 @@ pub fn conclude(result: anyhow::Result<Exit>) -> Exit {
 /// A mistake in the arguments that their parser cannot see.
 pub fn misuse(text: impl Display) -> anyhow::Error {
     clap::Error::raw(ErrorKind::InvalidValue, format!("{text}\n")).into()
-}
-
-/// Prints a result. Unlike `println!`, it does not panic when nobody reads.
-pub fn say(text: impl Display) -> io::Result<()> {
-    writeln!(io::stdout(), "{text}")
-}
-
-/// Prints a remark on standard error.
-pub fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "qcfs: {text}");
 }

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 
-use super::exit::{Exit, note, say};
+use super::exit::Exit;
 use super::open::Recovery;
+use super::output::{count, note, say, shown, size};
 use super::progress::Bar;
-use super::values::{self, count, shown, size};
+use super::values;
 use crate::disk::Address;
 use crate::fs::{self, Fs, Problem, Report};
 use crate::pool::{self, status::Progress};

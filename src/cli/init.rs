@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use super::exit::{Exit, say};
+use super::exit::Exit;
+use super::output::say;
 use super::{status, values};
 use crate::code::Spec;
 use crate::disk::Address;

@@ -9,7 +9,7 @@ use anyhow::{Context, bail, ensure};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::values::shown;
+use super::output::shown;
 
 const CAP_SYS_ADMIN: u64 = 1 << 21;
 const WITHOUT_FUSE: &str = "`qcfs extract` reads a pool without FUSE";

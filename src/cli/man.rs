@@ -6,7 +6,7 @@ use anyhow::Context;
 use clap::CommandFactory;
 
 use super::exit::Exit;
-use super::values::shown;
+use super::output::shown;
 
 /// Write the manual pages
 #[derive(clap::Args)]

@@ -11,6 +11,7 @@ mod log;
 mod man;
 mod mount;
 mod open;
+mod output;
 mod progress;
 mod repair;
 mod replace;

@@ -1,6 +1,7 @@
 //! `qcfs repair`
 
-use super::exit::{Exit, say};
+use super::exit::Exit;
+use super::output::say;
 use super::status;
 use super::target::{RateArg, Target, TargetArg};
 use crate::control::Request;

@@ -2,7 +2,8 @@
 
 use anyhow::ensure;
 
-use super::exit::{Exit, misuse, say};
+use super::exit::{Exit, misuse};
+use super::output::say;
 use super::target::{RateArg, Target};
 use super::values;
 use crate::control::Request;

@@ -1,9 +1,10 @@
 //! `qcfs reshape`
 
-use super::exit::{Exit, say};
+use super::exit::Exit;
+use super::output::{count, say, size};
 use super::status::code_text;
 use super::target::{RateArg, Target, TargetArg};
-use super::values::{self, count, size};
+use super::values;
 use crate::code::Spec;
 use crate::control::{Request, Response};
 use crate::disk::Address;

@@ -1,6 +1,7 @@
 //! `qcfs spare`
 
-use super::exit::{Exit, say};
+use super::exit::Exit;
+use super::output::say;
 use super::target::{Target, TargetArg};
 use super::values;
 use crate::control::Request;

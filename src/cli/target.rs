@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 
-use super::exit::{Exit, note};
+use super::exit::Exit;
+use super::output::{note, shown};
 use super::progress::Bar;
-use super::values::{self, OrOff, shown};
+use super::values::{self, OrOff};
 use super::{kernel, open, status};
 use crate::control::{Connection, Handler, Phase, Report, Request, Response, mounts};
 use crate::disk::Address;

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 
-use super::exit::{Exit, note};
+use super::exit::Exit;
+use super::output::note;
 use super::{kernel, values};
 use crate::control::{Connection, Phase, Request, mounts};
 use crate::disk::Address;

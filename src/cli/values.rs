@@ -1,14 +1,13 @@
-//! Places, sizes and times as people type and read them.
+//! Parses places, rates and times as people type them.
 
 use std::ffi::OsString;
-use std::path::Path;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 
+use super::output::shown;
 use crate::disk::Address;
-use crate::text::printable;
 
 const UNITS: [(&[&str], u64); 5] = [
     (&["", "s", "sec", "second", "seconds"], 1),
@@ -93,19 +92,6 @@ pub fn rate(text: &str) -> Result<OrOff<u64>, String> {
 
 fn is_off(text: &str) -> bool {
     ["off", "never", "0"].contains(&text.trim().to_ascii_lowercase().as_str())
-}
-
-pub fn size(bytes: u64) -> String {
-    ByteSize(bytes).display().iec().to_string()
-}
-
-/// `1 disk`, `2 disks`.
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-pub fn shown(path: &Path) -> String {
-    printable(path.as_os_str().as_encoded_bytes())
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 
+use crate::cli::output::shown;
 use crate::code::{Flaw, NearMsr, Proof, qc_msr};
 use crate::gf::Field;
 use crate::text::printable;
@@ -60,7 +61,7 @@ impl Candidate {
             let found: Found = serde_json::from_str(&read_text(path)?)?;
             found.code.context("it holds no code")
         };
-        let name = printable(path.as_os_str().as_encoded_bytes());
+        let name = shown(path);
         parse().map_err(|error| {
             let cause = printable(error.to_string().as_bytes());
             anyhow::anyhow!(

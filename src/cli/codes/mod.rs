@@ -9,7 +9,8 @@ mod verify;
 
 use serde::Serialize;
 
-use super::exit::{Exit, misuse, say};
+use super::exit::{Exit, misuse};
+use super::output::say;
 use crate::code::CodeError;
 
 const EXAMPLES: &str = "\

@@ -11,8 +11,8 @@ use serde::Serialize;
 
 use super::Format;
 use crate::cli::exit::{Exit, misuse};
+use crate::cli::output::shown;
 use crate::code::{Code, Family, Point, Spec, tradeoff_curve};
-use crate::text::printable;
 
 const SIZE_PIXELS: (u32, u32) = (1040, 460);
 const CURVE_COLOUR: RGBColor = RGBColor(0, 90, 170);
@@ -71,7 +71,7 @@ pub fn run(args: &Args) -> anyhow::Result<Exit> {
     if path == Path::new("-") {
         args.format.print(&report, || svg)?;
     } else {
-        let name = printable(path.as_os_str().as_encoded_bytes());
+        let name = shown(&path);
         std::fs::write(&path, svg)
             .with_context(|| format!("cannot write {name}; choose another --output"))?;
         args.format.print(&report, || format!("Wrote {name}"))?;

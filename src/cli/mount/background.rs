@@ -12,7 +12,8 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, bail};
 
-use crate::cli::exit::{Exit, note};
+use crate::cli::exit::Exit;
+use crate::cli::output::note;
 
 /// How the start went, and what to tell the user.
 type Verdict = (Exit, Vec<String>);

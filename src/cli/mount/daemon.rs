@@ -16,7 +16,7 @@ use super::events::Hook;
 use super::options::Options;
 use super::{Args, prepare};
 use crate::cli::exit::Exit;
-use crate::cli::values::shown;
+use crate::cli::output::shown;
 use crate::cli::{kernel, status};
 use crate::control::{Server, mounts};
 use crate::fs::Fs;

@@ -9,7 +9,7 @@ use anyhow::{Context, bail, ensure};
 use rustix::fs::{Access, StatVfsMountFlags};
 
 use super::Args;
-use crate::cli::values::shown;
+use crate::cli::output::shown;
 use crate::cli::{init, kernel, open};
 use crate::code::{Code, Spec};
 use crate::control::{Connection, keep_apart, mounts};

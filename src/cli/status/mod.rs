@@ -8,7 +8,8 @@ use std::time::Duration;
 
 pub use text::{code_text, cost_text, scrub_text, summary, text};
 
-use super::exit::{Exit, note, say};
+use super::exit::Exit;
+use super::output::{note, say};
 use super::target::{self, TargetArg};
 use crate::control::{Connection, Handler, Report, Request, Response};
 use crate::disk::Address;

@@ -6,8 +6,8 @@ use indicatif::HumanDuration;
 
 use super::word;
 use crate::cli::exit::Exit;
+use crate::cli::output::{count, size};
 use crate::cli::progress::fraction;
-use crate::cli::values::{count, size};
 use crate::control::Report;
 use crate::pool::status::{CodeStatus, DiskState, RepairCost, Scrub, State, Status};
 
