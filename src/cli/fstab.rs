@@ -2,7 +2,7 @@
 //!
 //! The first field of an fstab line is a name, and the disks are `disk=` options. systemd makes a
 //! path in the first field a requirement, so the loss of that one disk would fail the mount.
-//! The unmount helper waits for the daemon, which keeps systemd from taking its disks away early.
+//! `umount.fuse.qcfs` waits for the daemon, which keeps systemd from taking its disks away early.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -17,7 +17,8 @@ use super::mount::options;
 /// What mount(8) and umount(8) exit with when they fail.
 const FAILURE: u8 = 32;
 
-pub enum Helper {
+/// The program that qcfs stands in for.
+pub enum Program {
     Mount,
     Umount,
 }
@@ -64,8 +65,8 @@ struct Ignored {
     type_name: Option<OsString>,
 }
 
-impl Helper {
-    /// The helper whose name the program was started under.
+impl Program {
+    /// The one whose name qcfs was started under.
     pub fn named(arguments: &[OsString]) -> Option<Self> {
         match Path::new(arguments.first()?).file_name()?.to_str()? {
             "mount.fuse.qcfs" => Some(Self::Mount),

@@ -74,8 +74,8 @@ enum Command {
 /// Runs the `qcfs` command with the arguments of this process.
 pub fn run() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
-    match fstab::Helper::named(&arguments) {
-        Some(helper) => helper.run(&arguments),
+    match fstab::Program::named(&arguments) {
+        Some(program) => program.run(&arguments),
         None => exit::conclude(dispatch(arguments)).into(),
     }
 }

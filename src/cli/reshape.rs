@@ -41,7 +41,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
-    let mut target = Target::reach(&args.target.places, args.dry_run)?;
+    let mut target = Target::open_with(&args.target.places, args.dry_run)?;
     target.limit(&args.rate)?;
     let before = target.report(true)?.status;
     let response = target.ask(Request::Reshape {

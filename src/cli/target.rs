@@ -32,12 +32,13 @@ pub struct RateArg {
 }
 
 pub struct Target {
-    /// The disks that were named. None if a mount point was.
+    /// The disks that were named. Empty if a mount point was.
     pub disks: Vec<Address>,
-    link: Link,
+    route: Route,
 }
 
-enum Link {
+/// How requests get to the pool.
+enum Route {
     Daemon(Connection),
     Own(Own),
 }
@@ -88,26 +89,26 @@ fn no_pool(places: &[Address]) -> anyhow::Error {
 
 impl Target {
     pub fn open(places: &[Address]) -> anyhow::Result<Self> {
-        Self::reach(places, false)
+        Self::open_with(places, false)
     }
 
     /// With `read_only`, a pool that is not mounted is not written to.
-    pub fn reach(places: &[Address], read_only: bool) -> anyhow::Result<Self> {
+    pub fn open_with(places: &[Address], read_only: bool) -> anyhow::Result<Self> {
         let disks = match mount_at(places)? {
             Some(_) => Vec::new(),
             None => places.to_vec(),
         };
-        let link = match daemon(places)? {
-            Some(daemon) => Link::Daemon(daemon),
-            None => Link::Own(Own::open(places, read_only)?),
+        let route = match daemon(places)? {
+            Some(daemon) => Route::Daemon(daemon),
+            None => Route::Own(Own::open(places, read_only)?),
         };
-        Ok(Self { disks, link })
+        Ok(Self { disks, route })
     }
 
     pub fn ask(&mut self, request: Request) -> anyhow::Result<Response> {
-        match &mut self.link {
-            Link::Own(own) => Ok(own.handler.handle(request)?),
-            Link::Daemon(daemon) => daemon.ask(request)?.context(
+        match &mut self.route {
+            Route::Own(own) => Ok(own.handler.handle(request)?),
+            Route::Daemon(daemon) => daemon.ask(request)?.context(
                 "the pool was unmounted meanwhile; mount it again, and see in `qcfs status` what is left to do",
             ),
         }
@@ -120,6 +121,7 @@ impl Target {
         }
     }
 
+    /// Applies `--rate` for as long as the command runs.
     pub fn limit(&mut self, argument: &RateArg) -> anyhow::Result<()> {
         if let Some(OrOff(bytes_per_second)) = argument.rate {
             self.ask(Request::Limit { bytes_per_second })?;
@@ -177,9 +179,9 @@ impl Target {
     }
 
     pub fn close(mut self) -> Result<(), Refusal> {
-        match &mut self.link {
-            Link::Own(own) => own.close(),
-            Link::Daemon(_) => Ok(()),
+        match &mut self.route {
+            Route::Own(own) => own.close(),
+            Route::Daemon(_) => Ok(()),
         }
     }
 }

@@ -14,7 +14,8 @@ use crate::gf::unit_position;
 pub struct Code {
     definition: Definition,
     shards: Vec<Rows>,
-    homes: Vec<Vec<(usize, usize)>>,
+    /// For each data symbol, where it is stored in the clear.
+    copies: Vec<Vec<(usize, usize)>>,
 }
 
 impl Code {
@@ -30,11 +31,11 @@ impl Code {
             && shards
                 .iter()
                 .all(|rows| rows.len() == alpha && rows.iter().all(|row| row.len() == b));
-        let homes = sound.then(|| find_homes(&shards, b))??;
+        let copies = sound.then(|| find_copies(&shards, b))??;
         Some(Code {
             definition,
             shards,
-            homes,
+            copies,
         })
     }
 
@@ -68,7 +69,7 @@ impl Code {
 
     /// The data symbols in a stripe.
     pub fn b(&self) -> usize {
-        self.homes.len()
+        self.copies.len()
     }
 
     /// The b coefficients of a stored symbol.
@@ -83,8 +84,8 @@ impl Code {
 
     /// Each (slot, symbol) that holds a data symbol in the clear; there is at least one. Taking
     /// the first of each spreads a long read over the disks.
-    pub fn homes(&self, data_index: usize) -> &[(usize, usize)] {
-        &self.homes[data_index]
+    pub(super) fn copies(&self, data_index: usize) -> &[(usize, usize)] {
+        &self.copies[data_index]
     }
 
     /// Whether a repair may give a shard other rows than the code's, which it must then record.
@@ -108,22 +109,22 @@ impl Code {
     }
 }
 
-fn find_homes(shards: &[Rows], b: usize) -> Option<Vec<Vec<(usize, usize)>>> {
-    let mut homes = vec![Vec::new(); b];
+fn find_copies(shards: &[Rows], b: usize) -> Option<Vec<Vec<(usize, usize)>>> {
+    let mut copies = vec![Vec::new(); b];
     for (slot, rows) in shards.iter().enumerate() {
         for (symbol, row) in rows.iter().enumerate() {
             if let Some(data_index) = unit_position(row) {
-                homes[data_index].push((slot, symbol));
+                copies[data_index].push((slot, symbol));
             }
         }
     }
-    // The first home is the one on the disk whose turn was longest ago.
+    // The first copy is the one on the disk whose turn was longest ago.
     let mut last_turn = vec![None; shards.len()];
-    for (data_index, places) in homes.iter_mut().enumerate() {
+    for (data_index, places) in copies.iter_mut().enumerate() {
         places.sort_by_key(|&(slot, _)| last_turn[slot]);
         last_turn[places.first()?.0] = Some(data_index);
     }
-    Some(homes)
+    Some(copies)
 }
 
 impl fmt::Debug for Code {

@@ -31,7 +31,7 @@ pub enum Request {
     Status {
         probe: bool,
     },
-    /// Starts a repair. An empty place among the disks may take a lost disk's slot.
+    /// Starts a repair. An empty place among the disks may take a lost disk's seat.
     Repair {
         disks: Vec<Address>,
     },

@@ -68,16 +68,16 @@ fn distinct_symbols<'a>(
             }));
         }
     }
-    let home_rank = |symbol: &Symbol| {
-        let homes = code.homes(unit_position(symbol.row)?);
-        homes
+    let copy_rank = |symbol: &Symbol| {
+        let copies = code.copies(unit_position(symbol.row)?);
+        copies
             .iter()
-            .position(|&home| home == (symbol.slot, symbol.index))
+            .position(|&copy| copy == (symbol.slot, symbol.index))
     };
     let uninvolved: Vec<usize> = (0..code.b())
         .filter(|&i| is_sparse(code) && wanted.iter().all(|row| row[i] == 0))
         .collect();
-    symbols.sort_by_cached_key(|symbol| match home_rank(symbol) {
+    symbols.sort_by_cached_key(|symbol| match copy_rank(symbol) {
         Some(rank) => (symbol.cost, rank, 0),
         None => (
             symbol.cost,

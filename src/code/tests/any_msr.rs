@@ -37,7 +37,7 @@ fn assert_only_changed_symbols_are_decoded(stripe: &Stripe, rows: &[Rows]) {
         source.rows = Some(rows.clone());
     }
     for data_index in 0..stripe.code.b() {
-        let (slot, symbol) = stripe.code.homes(data_index)[0];
+        let (slot, symbol) = stripe.code.copies(data_index)[0];
         let unchanged = rows[slot][symbol] == stripe.code.row(slot, symbol);
         assert!(unchanged || symbol == 1, "a repair keeps f·p");
         let plan = stripe.plan(&Want::Data(vec![data_index]), &sources);

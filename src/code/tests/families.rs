@@ -127,11 +127,11 @@ fn consecutive_data_symbols_lie_on_different_disks() {
     for &(spec, n) in SAMPLES {
         let code = code(spec, n);
         for data_index in 0..code.b() {
-            for &(slot, symbol) in code.homes(data_index) {
+            for &(slot, symbol) in code.copies(data_index) {
                 assert_eq!(code.row(slot, symbol), unit_row(code.b(), data_index));
             }
         }
-        let slots: Vec<usize> = (0..code.b()).map(|i| code.homes(i)[0].0).collect();
+        let slots: Vec<usize> = (0..code.b()).map(|i| code.copies(i)[0].0).collect();
         assert!(
             slots.windows(2).all(|pair| pair[0] != pair[1]),
             "{spec}: {slots:?}"

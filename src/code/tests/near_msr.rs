@@ -50,8 +50,8 @@ fn shifting_the_disks_of_a_codeword_gives_a_codeword() {
     for ((n, k), ..) in TABLE {
         let mut stripe = Stripe::new(code(&format!("near-msr:k={k}"), n));
         stripe.shards.rotate_left(1);
-        let homes = (0..stripe.code.b()).map(|i| stripe.code.homes(i)[0]);
-        let data: Rows = homes
+        let copies = (0..stripe.code.b()).map(|i| stripe.code.copies(i)[0]);
+        let data: Rows = copies
             .map(|(slot, symbol)| stripe.shards[slot][symbol].clone())
             .collect();
         for (rows, shard) in stripe.code.shards().iter().zip(&stripe.shards) {

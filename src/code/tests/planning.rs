@@ -10,7 +10,7 @@ fn spans(rows: &[&[u8]], wanted: &[Vec<u8>]) -> bool {
 }
 
 #[test]
-fn healthy_reads_are_copies_from_the_first_home() {
+fn healthy_reads_take_the_first_copy_without_decoding() {
     for (stripe, costs) in samples().flat_map(|s| [(Stripe::new(s.code.clone()), LOCAL), (s, S3)]) {
         let sources = all_but(&stripe.code, &[], costs);
         assert!(
@@ -21,7 +21,7 @@ fn healthy_reads_are_copies_from_the_first_home() {
         );
         for data_index in 0..stripe.code.b() {
             let plan = stripe.plan(&Want::Data(vec![data_index]), &sources);
-            let (slot, symbol) = stripe.code.homes(data_index)[0];
+            let (slot, symbol) = stripe.code.copies(data_index)[0];
             assert_eq!(
                 plan.fetches,
                 [Fetch {
