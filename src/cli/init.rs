@@ -19,7 +19,8 @@ Examples:
   qcfs init /mnt/d{0..5}/pool                  Any 3 of 6 disks may be lost
   qcfs init --code rs:k=4 /mnt/d{0..5}/pool    More space; any 2 may be lost")]
 pub struct Args {
-    /// The erasure code; `qcfs codes` lists them [default: qc-msr, or rs for an odd number of disks]
+    /// The erasure code; `qcfs codes` lists them [default: qc-msr on an even number of disks up
+    /// to 18, and otherwise rs]
     #[arg(long, value_name = "SPEC")]
     code: Option<Spec>,
     /// Where the pool is stored

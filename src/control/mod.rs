@@ -80,7 +80,7 @@ pub struct Report {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Identity {
     pub mount_point: Address,
-    /// Tell a pool from its copies, which have the same id.
+    /// These tell a pool from its copies, which have the same id.
     pub disks: Vec<Address>,
     pub read_only: bool,
     pub phase: Phase,

@@ -1,4 +1,4 @@
-//! Checks a shipped code, typed coefficients, or the result of a search.
+//! Checks a built-in code, typed coefficients, or the result of a search.
 
 use std::path::PathBuf;
 

@@ -138,7 +138,7 @@ impl Daemon {
         self.ended.recv_timeout(GRACE).unwrap_or(Ok(()))
     }
 
-    /// Has the kernel hand over what programs wrote to files that they still have open. Another
+    /// Has the kernel hand over what programs wrote to files that they still have mapped. Another
     /// process asks, since a daemon that is killed while it waits on its own mount can never die.
     fn collect_dirty_pages(&self) {
         let mut sync = Command::new("sync");

@@ -108,6 +108,7 @@ fn is_flag(name: &str) -> bool {
     flags.any(|flag| flag.get_long() == Some(name))
 }
 
+/// Whether the name is an option, with a value or without.
 pub fn is_known(name: &str) -> bool {
     name == "remount"
         || [None, Some("".as_ref())]

@@ -1,3 +1,5 @@
+//! The functional repair of `any-msr`, and what it leaves on the disks.
+
 use super::*;
 
 #[test]

@@ -1,3 +1,5 @@
+//! Each family is proved, and repairs as it should, at every size.
+
 use super::*;
 
 #[test]

@@ -1,3 +1,5 @@
+//! The built-in `near-msr` codes against their paper, and the search that finds them.
+
 use super::*;
 use crate::code::family::near_msr::frozen;
 use crate::gf::Matrix;

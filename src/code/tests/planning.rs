@@ -1,3 +1,5 @@
+//! Plans give the right bytes, at the least cost.
+
 use super::*;
 use crate::gf::Matrix;
 

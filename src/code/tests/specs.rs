@@ -1,3 +1,5 @@
+//! A SPEC as people type it, and the advice when it is refused.
+
 use super::*;
 
 fn refusal(spec: &str, n: usize) -> String {

@@ -1,3 +1,5 @@
+//! Every kernel that this CPU can run, against schoolbook arithmetic.
+
 use super::Kernel;
 use crate::gf::Transform;
 

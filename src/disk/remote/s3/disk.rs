@@ -28,7 +28,8 @@ pub struct S3Disk {
     writes: bool,
     /// When the home and the lock were last seen, unless a request has failed since.
     confirmed: Mutex<Option<Instant>>,
-    /// Is in the name of each journal write, so that no lap overwrites another.
+    /// Drawn each time that the journal starts over, and part of the name of each write to it, so
+    /// that no lap overwrites another.
     lap: AtomicU64,
 }
 

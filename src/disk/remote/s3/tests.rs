@@ -1,3 +1,5 @@
+//! An S3 disk on a real store, and on one with scripted replies.
+
 #[allow(dead_code, reason = "the tests on real mounts use the rest")]
 #[path = "../../../../tests/remote/servers/seaweed.rs"]
 mod seaweed;

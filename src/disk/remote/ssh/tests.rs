@@ -1,3 +1,5 @@
+//! Both ends of an SSH disk, joined by a socket in place of `ssh`.
+
 use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
