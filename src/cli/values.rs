@@ -43,7 +43,7 @@ impl TypedValueParser for AddressParser {
         typed: &std::ffi::OsStr,
     ) -> Result<Address, clap::Error> {
         let typed = OsString::from(PathBufValueParser::new().parse_ref(command, argument, typed)?);
-        Address::parse(&typed).map_err(|error| {
+        Address::parse_in_time(&typed).map_err(|error| {
             let text = match typed.to_string_lossy().contains("://") {
                 true => format!("{error}\n"),
                 false => format!("cannot resolve {}: {error}\n", shown(typed.as_ref())),

@@ -1,14 +1,21 @@
 //! Where a disk is: an absolute path with no symlinks in it, or a URL.
 
-use std::ffi::OsStr;
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
 use std::{fmt, io};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 /// As many symlinks as the kernel follows.
 const MOST_LINKS: usize = 40;
+const LONGEST_LOOKUP: Duration = Duration::from_secs(3);
+
+/// The paths whose lookup has hung. Nobody waits for them again.
+static HUNG: Mutex<BTreeSet<OsString>> = Mutex::new(BTreeSet::new());
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Address(Vec<u8>);
@@ -23,6 +30,24 @@ impl Address {
                 MOST_LINKS,
             )?)),
         }
+    }
+
+    /// Like `parse`, but keeps the symlinks of a path whose lookup hangs. The pool can then give up
+    /// on that disk at its deadline, and go on with the others.
+    pub fn parse_in_time(typed: &OsStr) -> io::Result<Self> {
+        if typed.to_str().is_some_and(is_url) {
+            return Self::parse(typed);
+        }
+        if !HUNG.lock().contains(typed) {
+            let ((sender, parsed), own) = (crossbeam_channel::bounded(1), typed.to_owned());
+            std::thread::Builder::new().spawn(move || sender.send(Self::parse(&own)).is_ok())?;
+            if let Ok(parsed) = parsed.recv_timeout(LONGEST_LOOKUP) {
+                return parsed;
+            }
+        }
+        HUNG.lock().insert(typed.into());
+        let absolute = std::path::absolute(typed)?;
+        Ok(Self::of_path(absolute.components().collect()))
     }
 
     /// Takes an absolute path as it is.

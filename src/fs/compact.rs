@@ -121,11 +121,11 @@ impl Fs {
             let bytes;
             (bytes, buffer) = buffer.split_at_mut(span.len());
             let place = span.extent.place;
-            match if all_read {
-                Ok(())
-            } else {
-                self.pool().read(place, bytes)
-            } {
+            let read = match all_read {
+                true => Ok(()),
+                false => self.pool().read(place, bytes),
+            };
+            match read {
                 Ok(()) => self.move_one(span, bytes)?,
                 Err(Error::Moved) => {}
                 Err(Error::Lost) => self.pool().give_up_compacting(place.segment),

@@ -18,7 +18,7 @@ use crate::pool::{Error, Result};
 const IDLE: Duration = Duration::from_secs(1);
 
 /// More than the copies that one plan makes.
-const TIGHT_BYTES: u64 = 128 << 20;
+const ROOM_FOR_A_PLAN_BYTES: u64 = 128 << 20;
 
 /// Other callers may never stop giving a commit something to do.
 const MOST_COMMITS: usize = 8;
@@ -95,7 +95,7 @@ impl Fs {
                 segments => {
                     self.store.admit(Need::Nothing)?;
                     // Copies take room until a commit frees the originals.
-                    if self.pool().free_bytes() < TIGHT_BYTES {
+                    if self.pool().free_bytes() < ROOM_FOR_A_PLAN_BYTES {
                         self.store.commit()?;
                     }
                     self.plan_compaction(segments)?

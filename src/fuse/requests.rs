@@ -25,6 +25,7 @@ const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
 /// About what an empty file takes, for the count of free inodes.
 const INODE_BYTES: u64 = 256;
+const DIRECT_AND_SYNC: i32 = libc::O_DIRECT | libc::O_DSYNC;
 
 thread_local! {
     static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -269,14 +270,18 @@ impl Filesystem for Requests {
         });
     }
 
-    /// The kernel follows a write to a file opened with `O_SYNC` by an `fsync`.
+    /// The kernel follows a write with `O_DSYNC` by an `fsync`, but not one that is direct and asynchronous.
     fn write(
         &self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8],
-        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        flags: WriteFlags, opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = with_caller(request, |caller| {
             self.fs.write(ino.0, offset, data, unprivileged.then_some(caller))
+        });
+        let written = written.and_then(|len| match opened.0 & DIRECT_AND_SYNC {
+            DIRECT_AND_SYNC => self.fs.sync().map(|()| len),
+            _ => Ok(len),
         });
         answer!(reply, written, len => reply.written(len as u32));
     }

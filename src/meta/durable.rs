@@ -15,7 +15,7 @@ const COMMIT_AFTER: Duration = Duration::from_millis(1900);
 const HEAVY: usize = 4 << 20;
 /// With little space left, a commit must fit in the disks' reserves.
 const HEAVY_WHEN_TIGHT: usize = 256 << 10;
-const TIGHT_BYTES: u64 = 256 << 20;
+const ROOM_FOR_HEAVY_BYTES: u64 = 256 << 20;
 const MOST_KEYS_PER_RECORD: usize = 8192;
 
 impl Store {
@@ -45,7 +45,7 @@ impl Store {
     }
 
     fn heavy(&self) -> usize {
-        if self.pool.free_bytes() < TIGHT_BYTES {
+        if self.pool.free_bytes() < ROOM_FOR_HEAVY_BYTES {
             HEAVY_WHEN_TIGHT
         } else {
             HEAVY

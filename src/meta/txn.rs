@@ -42,15 +42,15 @@ impl Store {
             let outcome = body(&mut txn);
             let changes = outcome.is_ok()
                 && !(txn.writes.is_empty() && txn.retained.is_empty() && txn.freed.is_empty());
-            let _among_others = (changes && alone.is_none()).then(|| self.turn.read());
-            if if changes {
+            let has_won = if changes {
+                let _among_others = alone.is_none().then(|| self.turn.read());
                 txn.finish(cause)?
             } else {
                 txn.is_current()
-            } {
+            };
+            if has_won {
                 return outcome;
             }
-            drop(_among_others);
             conflicts += 1;
             if conflicts == MOST_CONFLICTS {
                 alone = Some(self.turn.write());
@@ -147,14 +147,8 @@ impl Txn<'_> {
                 .map(|(key, _)| key)
                 .min()
                 .cloned();
-            let merged: BTreeMap<Vec<u8>, Option<Vec<u8>>> =
-                layers
-                    .into_iter()
-                    .flatten()
-                    .fold(BTreeMap::new(), |mut merged, (key, value)| {
-                        merged.insert(key, value);
-                        merged
-                    });
+            let mut merged = BTreeMap::new();
+            merged.extend(layers.into_iter().flatten());
             let known = merged
                 .into_iter()
                 .take_while(|(key, _)| known_to.as_ref().is_none_or(|last| key <= last));

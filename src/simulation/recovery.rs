@@ -110,6 +110,23 @@ impl Run {
         panic!("background work never ends: {:?}", fs.pool().status());
     }
 
+    /// A disk that has moved to another's place, and whose own seat has been rebuilt meanwhile, is left
+    /// alone and reported. This empties it, as `status` tells the user to. True if there was one.
+    fn empty_superseded(&mut self, fs: &Fs) -> bool {
+        fs.pool().refresh();
+        let mut has_emptied = false;
+        for disk in fs.pool().status().disks {
+            let address = Address::of_path(disk.path.into());
+            let is_old_copy = disk.reason.is_some_and(|it| it.contains("an old copy"));
+            if disk.state == DiskState::Foreign && is_old_copy && self.trouble.has_swapped {
+                self.tell(format!("{address} is emptied, as advised"));
+                self.world.at(&address, |place| place.empty());
+                has_emptied = true;
+            }
+        }
+        has_emptied
+    }
+
     /// With every fault lifted, a repair and a scrub must make the pool whole, with nothing lost.
     pub fn convalesce(&mut self, fs: &Fs) -> Outcome {
         self.tell("all disks work; repair and scrub".into());
@@ -118,6 +135,11 @@ impl Run {
         let mut outcome = Ok(());
         for scrubs in [false, true] {
             outcome = outcome.and_then(|()| {
+                if scrubs && self.empty_superseded(fs) {
+                    let asked = pool.request_repair(&[]);
+                    assert!(asked.is_ok() || self.world.has_ended(), "{asked:?}");
+                    self.settle(fs)?;
+                }
                 let asked = pool.request_repair(&[]).and_then(|()| match scrubs {
                     true => pool.request_scrub(),
                     false => Ok(()),

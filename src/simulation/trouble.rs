@@ -29,6 +29,7 @@ pub struct Trouble {
     were_full: BTreeSet<Address>,
     copies: BTreeMap<Address, Contents>,
     pub is_storm: bool,
+    pub has_swapped: bool,
 }
 
 impl Trouble {
@@ -45,6 +46,7 @@ impl Trouble {
             were_full: BTreeSet::new(),
             copies: BTreeMap::new(),
             is_storm: false,
+            has_swapped: false,
         }
     }
 
@@ -184,6 +186,7 @@ impl Trouble {
             self.world.at(disk, |place| place.restore(copy));
         }
         self.copies.clear();
+        self.has_swapped = true;
     }
 
     pub fn lift(&mut self, disk: &Address) {
@@ -216,6 +219,6 @@ impl Trouble {
         self.harmed.clear();
         self.needs_scrub.clear();
         self.were_full.clear();
-        self.is_storm = false;
+        (self.is_storm, self.has_swapped) = (false, false);
     }
 }

@@ -48,6 +48,21 @@ fn reads_writes_status_and_umount_go_round_it() {
 }
 
 #[test]
+fn a_mount_that_names_it_goes_on_without_it() {
+    require!(Fuse);
+    let (mut host, mut pool, tree) = with_a_host(1);
+    pool.unmount();
+    // The kernel must know none of the names.
+    host.remount();
+    despite(Stopped::new(&host), || {
+        pool.mount();
+        tree.assert_at(&pool.mnt);
+        wait_for_disk(&pool, 0, "failed", "deadline");
+    });
+    pool.wait_for_state("healthy");
+}
+
+#[test]
 fn once_a_read_has_failed_the_status_is_unavailable() {
     require!(Fuse);
     let (host, pool, tree) = with_a_host(4);

@@ -80,3 +80,16 @@ fn what_was_written_synchronously_outlives_the_daemon() {
         script(&pool, check);
     }
 }
+
+/// The kernel sends no `fsync` after such a write, unless it makes the file longer.
+#[test]
+fn so_does_a_synchronous_write_that_was_submitted_without_waiting() {
+    require!(Fuse, Program("fio"));
+    let mut pool = new_pool();
+    let fio = "fio --name=f --filename=f --size=64k --bs=4k --ioengine=libaio --iodepth=4 \
+               --direct=1 --sync=dsync --rw=write --buffer_pattern=0x61";
+    script(&pool, &format!("head -c 1M /dev/zero > f; sync f; {fio}"));
+    pool.kill();
+    pool.mount();
+    assert!(fs::read(pool.path("f")).unwrap()[..64 << 10] == [b'a'; 64 << 10]);
+}

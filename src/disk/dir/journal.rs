@@ -26,7 +26,8 @@ pub fn provide(home: &Home) -> Result<Identity> {
     Ok(Identity::of(&file, "")?)
 }
 
-/// Reads the whole journal. What is missing or unreadable comes back as zeros.
+/// Reads the whole journal. What is missing comes back as zeros. What is unreadable comes back as
+/// ones, so that it does not pass for a part that was never written.
 pub fn read(home: &Home) -> Result<Buffer> {
     let mut journal = Buffer::zeroed(JOURNAL_BYTES as usize);
     let failure = salvage(home, 0, &mut journal)?;
@@ -39,7 +40,10 @@ fn salvage(home: &Home, offset: usize, part: &mut [u8]) -> Result<Option<DiskErr
     match file::read(home.enter()?, JOURNAL, offset as u64, part.len()) {
         Ok(bytes) => part[..bytes.len()].copy_from_slice(&bytes),
         Err(DiskError::NotFound) => {}
-        Err(error) if part.len() <= JOURNAL_ALIGN => return Ok(Some(error)),
+        Err(error) if part.len() <= JOURNAL_ALIGN => {
+            part.fill(u8::MAX);
+            return Ok(Some(error));
+        }
         Err(_) => {
             let (first, second) = part.split_at_mut(part.len() / 2);
             let failure = salvage(home, offset, first)?;

@@ -1,3 +1,5 @@
+//! What only a directory disk does, beside the contract.
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};

@@ -1,3 +1,5 @@
+//! That the simulated disks keep the contract, and break all that it leaves open.
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,3 +1,5 @@
+//! Reading, writing, holes and truncation.
+
 use rustix::io::Errno;
 
 use super::*;

@@ -1,3 +1,5 @@
+//! Files whose data is beyond repair.
+
 use super::*;
 use crate::fs::extract;
 use crate::fs::testing::{Rig, contents, settle};

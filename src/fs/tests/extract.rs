@@ -1,3 +1,5 @@
+//! Copying files out of a pool.
+
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 

@@ -1,3 +1,5 @@
+//! Directories, links and renames.
+
 use std::collections::BTreeSet;
 
 use super::*;

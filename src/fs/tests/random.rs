@@ -1,3 +1,5 @@
+//! Random operations against the model.
+
 use fastrand::Rng;
 
 use crate::fs::Fs;

@@ -170,3 +170,89 @@ fn an_old_disk_that_stands_in_does_not_push_out_the_one_that_replaced_it() {
     assert!(read(&fs, ino(&fs, "file")) == expected);
     assert_eq!(fs.pool().status().state, State::Healthy);
 }
+
+#[test]
+fn a_replaced_disk_does_not_show_that_no_other_writer_has_its_successor() {
+    let mut rig = Rig::new(7);
+    let new = Address::of_path("/new".into());
+    let fs = rig.open();
+    fs.pool().replace(&rig.disks[3], &new).unwrap();
+    repair(&fs);
+    fs.close().unwrap();
+    on(&rig, &[0, 1], Place::move_away);
+    for successor_is_away in [false, true] {
+        if successor_is_away {
+            rig.world.at(&new, Place::move_away);
+        }
+        let fs = open(&mut rig, |options| options.read_only = true).unwrap();
+        let warnings = fs.pool().status().warnings;
+        let doubts = warnings.iter().any(|it| it.contains("Too few disks"));
+        assert_eq!(doubts, successor_is_away, "{warnings:?}");
+    }
+}
+
+#[test]
+fn a_reshape_keeps_damaged_data_that_a_disk_it_removes_can_still_decode() {
+    for accept_loss in [false, true] {
+        let mut rig = Rig::new(8);
+        let fs = open(&mut rig, |options| options.accept_loss = accept_loss).unwrap();
+        let expected = contents(1, 300_000);
+        file(&fs, "file", &expected);
+        fs.commit().unwrap();
+        let shape = fs
+            .pool()
+            .reshape(Some("rs:k=2"), &[], &rig.disks[3..], false);
+        shape.unwrap();
+        fs.commit().unwrap();
+        on(&rig, &[3, 4, 5], |place| place.faults.error = 1.0);
+        on(&rig, &[0], |place| {
+            let objects = place.objects();
+            let (largest, _) = objects.iter().max_by_key(|(_, bytes)| bytes.len()).unwrap();
+            place.edit(largest, |bytes| bytes[5000] ^= 1);
+        });
+        (0..8).for_each(|_| repair(&fs));
+        let status = fs.pool().status();
+        assert_eq!(status.reshape.is_none(), accept_loss);
+        if !accept_loss {
+            assert!(
+                status
+                    .warnings
+                    .iter()
+                    .any(|it| it.contains("--accept-loss"))
+            );
+            on(&rig, &[3, 4, 5], |place| place.faults.error = 0.0);
+            (0..8).for_each(|_| repair(&fs));
+            assert!(fs.pool().status().reshape.is_none() && fs.pool().damaged().is_empty());
+            assert!(read(&fs, ino(&fs, "file")) == expected);
+        }
+    }
+}
+
+#[test]
+fn a_spare_that_cannot_be_used_does_not_hold_a_repair_up() {
+    let mut rig = Rig::new(9);
+    let spare = Address::of_path("/spare".into());
+    let fs = rig.open();
+    fs.pool().add_spare(&spare).unwrap();
+    rig.world.at(&spare, |place| place.add_other_file("mine"));
+    on(&rig, &[2], Place::destroy);
+    repair(&fs);
+    assert_eq!(fs.pool().status().state, State::Healthy);
+}
+
+#[test]
+fn a_home_that_was_never_filled_does_not_spoil_a_spare() {
+    let mut rig = Rig::new(10);
+    let spare = Address::of_path("/spare".into());
+    let fs = rig.open();
+    fs.pool().add_spare(&spare).unwrap();
+    let blank = format!("qcfs-{}-0-{:016x}", fs.pool().id(), 1);
+    rig.world.site(&spare).create(&blank).unwrap();
+    on(&rig, &[2], |place| place.faults.error = 1.0);
+    repair(&fs);
+    let status = fs.pool().status();
+    assert_eq!(
+        (status.state, &*status.disks[2].path),
+        (State::Healthy, "/spare")
+    );
+}

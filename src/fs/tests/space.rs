@@ -1,3 +1,5 @@
+//! Space that comes back.
+
 use super::*;
 use crate::fs::testing::{Rig, audit, contents, settle};
 use crate::pool;

@@ -3,6 +3,7 @@
 //! all damaged.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::history::Stamp;
 use crate::disk::{Buffer, JOURNAL_ALIGN};
@@ -116,19 +117,27 @@ impl Framing {
     /// Whether a message has rotted in this copy. A torn write leaves sectors that are old or
     /// blank; only damage leaves ones that fail their check.
     pub fn is_rotten(&self, copy: &[u8], stamp: Stamp) -> bool {
-        let all = || copy.chunks_exact(SECTOR);
-        let span = all().enumerate().find_map(|(at, bytes)| {
+        let is_damaged = |sector: &[u8]| !is_blank(sector) && self.sector(sector).is_none();
+        if let Some(span) = self.span(copy, stamp) {
+            return copy[span].chunks_exact(SECTOR).any(is_damaged);
+        }
+        // Nothing may be left of it. It would follow the record before, or else begin the lap.
+        let before = Stamp {
+            sequence: stamp.sequence.saturating_sub(1),
+            ..stamp
+        };
+        let start = self.span(copy, before).map_or(0, |span| span.end);
+        copy.get(start..start + JOURNAL_ALIGN)
+            .is_some_and(|block| block.chunks_exact(SECTOR).all(is_damaged))
+    }
+
+    /// Where a message lies in a copy, if any sector of it is good.
+    fn span(&self, copy: &[u8], stamp: Stamp) -> Option<Range<usize>> {
+        let mut all = copy.chunks_exact(SECTOR).enumerate();
+        all.find_map(|(at, bytes)| {
             let sector = self.sector(bytes).filter(|sector| sector.stamp == stamp)?;
-            Some((
-                at.saturating_sub(sector.position),
-                framed_len(sector.message_len) / SECTOR,
-            ))
-        });
-        span.is_some_and(|(first, count)| {
-            all()
-                .skip(first)
-                .take(count)
-                .any(|it| !is_blank(it) && self.sector(it).is_none())
+            let start = at.saturating_sub(sector.position) * SECTOR;
+            Some(start..copy.len().min(start + framed_len(sector.message_len)))
         })
     }
 }

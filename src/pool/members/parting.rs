@@ -40,6 +40,14 @@ impl Pool {
         if !changed && parted.is_empty() {
             return false;
         }
+        for gone in parted.iter().filter(|it| it.record.address_is_ours) {
+            let mut records = roster.members.iter_mut().map(|it| &mut it.record);
+            // It was pushed out of its place by the one that is leaving.
+            if let Some(heir) = records.find(|it| it.address == gone.record.address) {
+                heir.address_is_ours = true;
+                heir.volume.clone_from(&gone.record.volume);
+            }
+        }
         roster.version += 1;
         roster.spare_shards = None;
         self.is_parting.store(true, Ordering::Relaxed);

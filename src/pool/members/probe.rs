@@ -44,8 +44,11 @@ impl Pool {
             self.look_around(&mut prober, effort);
             self.collect(&mut prober, effort, until);
         }
-        self.find_new_places(&mut prober, effort);
-        self.collect(&mut prober, effort, until);
+        // If a spare refuses, the disk's own place is next.
+        for _ in 0..if effort == Effort::Forced { 2 } else { 1 } {
+            self.find_new_places(&mut prober, effort);
+            self.collect(&mut prober, effort, until);
+        }
         self.report();
     }
 

@@ -1,6 +1,6 @@
 //! The pool's status, and a log line for each change of it.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use super::roster::{Member, Roster};
@@ -11,8 +11,9 @@ use crate::pool::status::{
 };
 use crate::pool::{Error, Pool, Result};
 
-/// The state that was logged last for each disk, and for the pool under `None`.
-pub type Reported = BTreeMap<Option<String>, String>;
+/// The state that was logged last for each disk, and for the pool under `None`. Two members can share
+/// a place for a while.
+pub type Reported = BTreeSet<(Option<String>, String)>;
 
 pub fn code_status(code: &Code) -> CodeStatus {
     CodeStatus {
@@ -266,7 +267,8 @@ impl Pool {
         let first_time = reported.is_empty();
         for event in &events {
             let is_fine = matches!(event.state.as_str(), "online" | "healthy");
-            if reported.get(&event.disk) == Some(&event.state) || (first_time && is_fine) {
+            let is_known = reported.contains(&(event.disk.clone(), event.state.clone()));
+            if is_known || (first_time && is_fine) {
                 continue;
             }
             let subject = event

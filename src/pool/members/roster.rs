@@ -43,6 +43,8 @@ pub struct Roster {
     /// Another writer, named here, has taken the pool.
     pub fenced_by: Option<String>,
     pub metadata_lost: bool,
+    /// The seats for which another writer may be using a disk that this mount did not find.
+    pub contested: Vec<Seat>,
 }
 
 pub struct Member {
@@ -196,9 +198,10 @@ impl Roster {
     }
 
     /// Whether so many disks are there that no writer can have done without all of them.
-    pub fn sees_every_writer(&self) -> bool {
+    pub fn sees_every_writer(&self, but_for: &[Seat]) -> bool {
         let code = &self.current.layout.code;
         let seats = self.links().into_iter().map(|link| link.label.seat);
+        let seats = seats.filter(|seat| !but_for.contains(seat));
         self.current.surplus(seats) + 2 * code.k() as isize > code.n() as isize
     }
 

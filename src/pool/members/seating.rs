@@ -67,12 +67,9 @@ impl Roster {
                 && member.record.address == *address
                 && self.members.iter().all(|it| it.record.id != label.member)
         };
-        let adopted = || {
-            pairs().find(|(member, label)| {
-                member.record.seat == label.seat && (!in_use(label) || is_in_place(member, label))
-            })
-        };
-        own.or_else(adopted)
+        let in_seat = || pairs().filter(|(member, label)| member.record.seat == label.seat);
+        own.or_else(|| in_seat().find(|(member, label)| is_in_place(member, label)))
+            .or_else(|| in_seat().find(|(_, label)| !in_use(label)))
             .map(|(member, label)| (member.record.id, label))
     }
 
@@ -139,12 +136,12 @@ impl Roster {
         member.space.clone_from(&home.space);
         member.clutter = clutter(survey, home.label);
         (member.attached_at, member.disturbed_at, member.obstacle) = (Instant::now(), None, None);
-        // A member whose place has been taken may have moved to the one that was left.
+        // A member whose place has been taken may have moved to the one that was left. No two own one.
+        let is_left_free = left_ours && left != *address && former.is_none();
         let displaced =
             |other: &&mut Member| other.link.is_none() && other.record.address == *address;
         for other in self.members.iter_mut().filter(displaced) {
-            (other.record.address, other.record.address_is_ours) =
-                (left.clone(), left_ours && left != *address);
+            (other.record.address, other.record.address_is_ours) = (left.clone(), is_left_free);
             other.record.volume.clone_from(&left_volume);
             other.absence.vacant = false;
         }

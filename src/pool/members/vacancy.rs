@@ -1,14 +1,34 @@
 //! Finds new places for the disks that stay away.
 
+use std::time::Instant;
+
 use super::absence::{check_volume, occupant};
-use super::home::Home;
+use super::home::{Home, labels};
 use super::probe::{Effort, REMOTE_INTERVAL};
 use super::prober::{Key, Prober, Reply};
 use super::space::check_room;
-use crate::disk::{Address, Volume};
+use crate::disk::{self, Access, Address, Site, Survey, Volume};
 use crate::pool::Pool;
 use crate::pool::format::label::Label;
 use crate::pool::format::root::Role;
+
+/// Looks at a place, after clearing away any home that an earlier attempt made and never filled.
+fn survey_without_blanks(site: &dyn Site, pool: u128) -> disk::Result<Survey> {
+    let survey = site.survey()?;
+    let [label] = labels(&survey).collect::<Vec<_>>()[..] else {
+        return Ok(survey);
+    };
+    if label.pool != pool
+        || !site
+            .open(&label.home(), &Access::Read)?
+            .list("")?
+            .is_empty()
+    {
+        return Ok(survey);
+    }
+    site.erase(&label.home())?;
+    site.survey()
+}
 
 impl Pool {
     /// Starts to rebuild the members that have been away for long enough.
@@ -47,23 +67,19 @@ impl Pool {
             {
                 continue;
             }
-            let usable = |(address, _): &(Address, Option<Volume>)| {
-                let refused_at = prober
-                    .places
-                    .get(address)
-                    .and_then(|place| place.refused_at);
-                !prober.is_busy(address)
-                    && (forced || refused_at.is_none_or(|at| at.elapsed() > REMOTE_INTERVAL))
+            let refused_at = |address: &Address| prober.places.get(address)?.refused_at;
+            let usable = |(address, _): &&(Address, Option<Volume>)| {
+                let has_rested = |at: Instant| forced || at.elapsed() > REMOTE_INTERVAL;
+                !prober.is_busy(address) && refused_at(address).is_none_or(has_rested)
             };
             let own = member
                 .absence
                 .vacant
                 .then(|| (record.address.clone(), record.volume.clone()));
-            let place = places
-                .iter()
-                .position(usable)
-                .map(|at| places.remove(at))
-                .or(own.filter(usable));
+            // A place that has refused must not keep the others from their turn.
+            let candidates = places.iter().chain(&own).filter(usable);
+            let place = candidates.min_by_key(|it| refused_at(&it.0)).cloned();
+            places.retain(|other| Some(other) != place.as_ref());
             starts.extend(place.map(|place| (record.id, record.seat, place)));
         }
         drop(roster);
@@ -82,7 +98,7 @@ impl Pool {
                 &address,
                 Key::Create(address.clone(), id),
                 move |site| {
-                    let survey = site.survey()?;
+                    let survey = survey_without_blanks(site, label.pool)?;
                     let occupied =
                         occupant(Some(label.pool), &survey).map(|it| format!("it holds {it}"));
                     if let Some(reason) = occupied

@@ -11,6 +11,7 @@ use crate::disk::{Address, Survey};
 use crate::pool::format::history::History;
 use crate::pool::format::record::{Inline, Record};
 use crate::pool::format::root::{MemberRecord, Role, Root};
+use crate::pool::members::home::Home;
 use crate::pool::members::roster::{Coding, Member, Roster, Stray};
 use crate::pool::status::DiskState;
 use crate::pool::write::draft::Draft;
@@ -39,6 +40,7 @@ impl Roster {
             stall: None,
             fenced_by: None,
             metadata_lost: false,
+            contested: Vec::new(),
         })
     }
 }
@@ -60,8 +62,9 @@ pub fn seating(
     let mut free: Vec<usize> = (0..search.homes.len()).filter(is_usable).collect();
     let members = &state.root.members;
     let mut seated: Vec<Option<usize>> = vec![None; members.len()];
-    // A seat whose own home is away may be taken by one that had it before, or was about to.
-    for is_own in [true, false] {
+    // A seat whose own home is away may be taken by one that had it before, or was about to. While two
+    // members share the seat, that home goes to the one in whose place it lies.
+    for (is_own, is_in_place) in [(true, false), (false, true), (false, false)] {
         for (index, member) in members.iter().enumerate() {
             let is_taken = |(other, home): (usize, &Option<usize>)| {
                 home.is_some()
@@ -71,8 +74,12 @@ pub fn seating(
                 continue;
             }
             let fits = |at: &usize| {
-                let label = search.homes[*at].1.label;
-                label.seat == member.seat && (!is_own || label.member == member.id)
+                let (address, Home { label, .. }) = &search.homes[*at];
+                let lies_here = *address == member.address;
+                let has_twin = members.iter().filter(|it| it.seat == member.seat).count() > 1;
+                label.seat == member.seat
+                    && (!is_own || label.member == member.id)
+                    && (!is_in_place || (lies_here && has_twin))
             };
             let merit = |&at: &usize| {
                 let age = archive.tip(at).map(|tip| tip.age());
@@ -133,6 +140,14 @@ pub fn assemble(
         .filter(|&at| archive.unaccounted(at, &history).is_some())
         .collect();
     let mut roster = Roster::of_root(state.root, history)?;
+    let is_unseen = |member: &&MemberRecord| {
+        let may_be_in_use =
+            member.role != Role::Leaving || state.root.write_set.contains(&member.id);
+        may_be_in_use
+            && (seated.iter()).all(|&(_, at)| search.homes[at].1.label.member != member.id)
+    };
+    let unseen = state.root.members.iter().filter(is_unseen);
+    roster.contested = unseen.map(|member| member.seat).collect();
     if !search.is_in_place {
         roster.spares.clear();
         roster

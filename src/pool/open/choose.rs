@@ -18,6 +18,20 @@ pub struct Evidence {
     pub journal: Buffer,
 }
 
+/// Leaves out the roots of a disk that sort after one from a later mount. A writer that was fenced had
+/// them on their way, and cannot have had them acknowledged.
+pub fn drop_late_roots(pool: u128, roots: &mut Vec<(RootName, Buffer)>) {
+    if roots.len() < 2 {
+        return;
+    }
+    let read = |(name, copy): &(RootName, Buffer)| Root::from_copies(pool, *name, [&copy[..]]).ok();
+    let readable: Vec<(Root, u32)> = roots.iter().filter_map(read).collect();
+    roots.retain(|(name, _)| {
+        let succeeds = |root: &Root| root.name < *name && root.history.follows(name.stamp.session);
+        !readable.iter().any(|(root, _)| succeeds(root))
+    });
+}
+
 /// All that can be pieced together from some disks.
 pub struct Archive<'a> {
     framing: Framing,
@@ -259,16 +273,20 @@ impl<'a> Archive<'a> {
         {
             return false;
         }
-        let stops_before = |(index, disk): (usize, &Testimony)| {
-            state.root.write_set.contains(&disk.evidence.member)
-                && self.has(index, state)
-                && !self.framing.is_rotten(&disk.evidence.journal, next)
+        let was_due_next = |(index, disk): &(usize, &Testimony)| {
+            state.root.write_set.contains(&disk.evidence.member) && self.has(*index, state)
         };
+        let due = self.disks.iter().enumerate().filter(was_due_next);
+        let is_rotten: Vec<bool> = due
+            .map(|(_, disk)| self.framing.is_rotten(&disk.evidence.journal, next))
+            .collect();
+        let may_exist =
+            self.traces.contains(&next) || (!state.root.closed && is_rotten.contains(&true));
         // A record is written only once the one before is acknowledged.
         self.traces
             .iter()
             .any(|stamp| is_later(stamp) && *stamp != next)
-            || (self.traces.contains(&next) && !self.disks.iter().enumerate().any(stops_before))
+            || (may_exist && !is_rotten.contains(&false))
     }
 }
 

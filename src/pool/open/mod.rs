@@ -250,7 +250,7 @@ impl Pool {
 
     fn get_ready(self: Arc<Self>) -> Result<Arc<Self>> {
         let mut roster = self.roster.lock();
-        if !roster.sees_every_writer() {
+        if !roster.sees_every_writer(&roster.contested) {
             let is_shared = roster
                 .members
                 .iter()
@@ -262,7 +262,9 @@ impl Pool {
                      mount with `-o ro`, or give --minority if no other machine can be using the pool",
                     code.n() - code.k() + 1,
                     code.n(),
-                    roster.links().len()
+                    (roster.links().iter())
+                        .filter(|link| !roster.contested.contains(&link.label.seat))
+                        .count()
                 )));
             }
             roster.warnings.push(UNPROVEN.into());

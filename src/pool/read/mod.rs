@@ -6,10 +6,7 @@ mod salvage;
 pub mod span;
 pub mod window;
 
-use std::time::Duration;
-
 use super::format::segment::{Segment, decode_tags};
-use super::members::probe::Effort;
 use super::{Error, Place, Pool, Result, Tag};
 use span::Reading;
 
@@ -31,7 +28,7 @@ impl Pool {
     fn persistently(&self, mut read: impl FnMut() -> Result<()>) -> Result<()> {
         match read() {
             Err(Error::Unavailable) => {
-                self.probe(Effort::Eager, Duration::from_secs(1));
+                self.refresh();
                 read()
             }
             done => done,

@@ -15,7 +15,7 @@ use crate::pool::write::encode::{blank_shard, symbols};
 use crate::pool::{Pool, Result};
 
 /// How often bad blocks must read the same again before they are given up.
-const REREADS: usize = 3;
+pub(super) const REREADS: usize = 3;
 
 type Shards = Vec<(usize, Arc<Link>, Arc<Buffer>)>;
 
@@ -27,7 +27,7 @@ pub struct Mended {
     pub lost_bytes: u64,
 }
 
-fn is_among(link: &Arc<Link>, links: &[Arc<Link>]) -> bool {
+pub(super) fn is_among(link: &Arc<Link>, links: &[Arc<Link>]) -> bool {
     links.iter().any(|other| Arc::ptr_eq(link, other))
 }
 

@@ -3,8 +3,9 @@
 
 use std::sync::atomic::Ordering;
 
+use super::rebuild::REREADS;
 use crate::pool::format::segment::{NUMBERS, Segment};
-use crate::pool::read::span::Reading;
+use crate::pool::read::span::{Reading, Span};
 use crate::pool::{Error, Pool, Result};
 
 /// How many segments are stored twice before a commit frees the old shards.
@@ -18,8 +19,14 @@ impl Pool {
             return false;
         }
         let step = self.recode_step();
+        let has_damage = !self.chores.lock().damage.is_empty();
         let mut roster = self.roster.lock();
         roster.stall = match &step {
+            Err(Error::Unavailable) if has_damage && !self.options.accept_loss => Some(format!(
+                "{STALLED} for disks to return or be rebuilt. If only disks that it removes are away, \
+                 it waits because they may hold the data that is damaged; mount with --accept-loss to \
+                 go on without them."
+            )),
             Err(Error::Unavailable) => {
                 Some(format!("{STALLED} for disks to return or be rebuilt."))
             }
@@ -67,8 +74,29 @@ impl Pool {
         Ok(true)
     }
 
+    /// Reads a segment whose shards are about to go, after which no loss can be made good.
+    fn read_for_good(&self, segment: &Segment) -> Result<Span> {
+        let read = || Reading::start(self, segment, segment.whole())?.finish();
+        let mut span = read()?;
+        for _ in 0..REREADS {
+            if !span.lost.is_empty() {
+                span = read()?;
+            }
+        }
+        let is_any_away = self
+            .roster
+            .lock()
+            .members
+            .iter()
+            .any(|it| it.link.is_none());
+        if !span.lost.is_empty() && is_any_away && !self.options.accept_loss {
+            return Err(Error::Unavailable);
+        }
+        Ok(span)
+    }
+
     fn recode(&self, old: &Segment) -> Result<()> {
-        let span = Reading::start(self, old, old.whole())?.finish()?;
+        let span = self.read_for_good(old)?;
         let mut payload = crate::disk::Buffer::dirty(old.len as usize);
         // What is lost stays lost, and only that.
         if span.copy(0, &mut payload).is_err() && span.lost.is_empty() {
@@ -80,6 +108,7 @@ impl Pool {
             ..*old
         };
         let lost = span.lost;
+        self.set_lost(old, &lost);
         let holders = self
             .launch(&new, &payload, &lost)
             .and_then(|launch| self.land(launch));

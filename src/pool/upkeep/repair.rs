@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use super::rebuild::is_among;
 use crate::disk::Address;
 use crate::pool::format::label::MemberId;
 use crate::pool::format::root::Role;
@@ -177,7 +178,7 @@ impl Pool {
         };
         drop(chores);
         let mut targets = self.repairable();
-        targets.retain(|target| lacking.iter().any(|link| Arc::ptr_eq(link, target)));
+        targets.retain(|target| is_among(target, &lacking));
         // The reserve is for commits.
         let full: Vec<_> = targets
             .extract_if(.., |target| self.is_full(target))

@@ -188,7 +188,7 @@ impl Pool {
         let roster = self.roster.lock();
         self.check_writable(&roster).is_ok()
             && roster.version == roster.saved_version
-            && roster.sees_every_writer()
+            && roster.sees_every_writer(&[])
     }
 
     /// Deletes the shards that no root needs: those of a crashed mount, and those whose disk was away

@@ -13,7 +13,7 @@ use crate::pool::{Error, Place, Pool, Result, Tag};
 pub const MOST_SEALED: usize = 8;
 /// With the open one, their shards fit in a disk's reserve.
 const MOST_SEALED_WHEN_TIGHT: usize = 4;
-const TIGHT_BYTES: u64 = 8 << 30;
+const ROOM_FOR_MOST_BYTES: u64 = 8 << 30;
 /// With more than this to make durable, sealing the segment is cheaper than the journal.
 const MOST_INLINE_BYTES: usize = 256 << 10;
 
@@ -259,7 +259,7 @@ impl Pool {
 
     /// Waits while too much is unwritten.
     pub fn wait_for_writers(&self) -> Result<()> {
-        let is_tight = self.free_bytes() < TIGHT_BYTES;
+        let is_tight = self.free_bytes() < ROOM_FOR_MOST_BYTES;
         let most = if is_tight {
             MOST_SEALED_WHEN_TIGHT
         } else {

@@ -1,3 +1,5 @@
+//! Roots and journals as crashes, damage and other writers leave them.
+
 use super::*;
 use crate::code::Code;
 use crate::disk::Address;
@@ -260,4 +262,33 @@ fn halves_that_were_written_apart_agree_on_no_state() {
             (stamp(9, 1), vec![0, 1, 2])
         ]
     );
+}
+
+#[test]
+fn a_root_that_a_fenced_writer_had_on_its_way_does_not_outrank_its_successor() {
+    let (mut disks, mut fenced) = begin();
+    let mut successor = Writer::mount(&disks, 1, ALL);
+    successor.root(&mut disks);
+    fenced.epoch = successor.epoch;
+    fenced.root(&mut disks);
+    assert_eq!(newest(&disks).0, stamp(9, 2));
+    for disk in &mut disks {
+        drop_late_roots(POOL, &mut disk.roots);
+    }
+    assert_eq!(objections(&disks)[0], (stamp(1, 1), vec![]));
+}
+
+#[test]
+fn a_record_of_which_no_sector_is_left_may_have_been_acknowledged() {
+    for earlier in 0..2 {
+        let (mut disks, mut writer) = begin();
+        (0..=earlier).for_each(|_| writer.record(&mut disks));
+        disks[0].journal[earlier * 8 * SECTOR..].fill(u8::MAX);
+        assert_eq!(newest(&disks[..1]), (stamp(9, 1 + earlier as u64), true));
+        let alone = Writer::mount(&disks[..1], 1, &[0]);
+        assert_eq!(
+            Archive::new(POOL, &disks).dissenters(&alone.history).len(),
+            3
+        );
+    }
 }
