@@ -84,7 +84,7 @@ impl Code {
 
     /// Each (slot, symbol) that holds a data symbol in the clear; there is at least one. Taking
     /// the first of each spreads a long read over the disks.
-    pub(super) fn copies(&self, data_index: usize) -> &[(usize, usize)] {
+    pub fn copies(&self, data_index: usize) -> &[(usize, usize)] {
         &self.copies[data_index]
     }
 

@@ -20,6 +20,7 @@ pub mod sim;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -79,6 +80,11 @@ pub trait Disk: Send + Sync {
     fn put(&self, name: &str, bytes: &Arc<Buffer>) -> Result<()>;
     /// Reads a range, or the part of it that the object has, which may be nothing.
     fn get(&self, name: &str, offset: u64, len: usize) -> Result<Buffer>;
+    /// Starts a [`get`](Disk::get) from the caller's thread, if that cannot hang. A small read from
+    /// flash is over in less time than it takes to hand it to another thread and back.
+    fn start_get(&self, _name: &str, _offset: u64, _len: usize) -> Option<Started> {
+        None
+    }
     /// Lists a directory, `""` for the top. One that does not exist in a sound home is empty.
     fn list(&self, directory: &str) -> Result<Vec<Entry>>;
     /// Deletes an object, if it is there.
@@ -106,6 +112,9 @@ pub trait Disk: Send + Sync {
     /// Gives up the lock. Writes fail from here on.
     fn release(&self);
 }
+
+/// Waits for a read, this long at most. After any other error, [`Disk::get`] tells what is wrong.
+pub type Started = Box<dyn FnOnce(Duration) -> Result<Buffer>>;
 
 /// What a disk is opened for.
 #[derive(Clone, Debug, Serialize, Deserialize)]

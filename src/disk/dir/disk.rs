@@ -7,9 +7,11 @@ use super::home::Home;
 use super::lock::Lock;
 use super::watch::Watch;
 use super::writer::{self, Writer};
-use super::{file, journal, reserve, volume};
+use super::{file, journal, reserve, ring, volume};
 use crate::disk::holder::Holder;
-use crate::disk::{Access, Buffer, Condition, Disk, DiskError, Entry, Reach, Result, Space, rules};
+use crate::disk::{
+    Access, Buffer, Condition, Disk, DiskError, Entry, Reach, Result, Space, Started, rules,
+};
 
 pub struct DirDisk {
     home: Arc<Home>,
@@ -17,6 +19,8 @@ pub struct DirDisk {
     /// Those that the watch had seen before this handle was opened.
     old_disturbances: u64,
     volume: String,
+    /// The alignment of a direct read, if one can be started without waiting for the device.
+    quick_align: Option<usize>,
     writer: Option<Writer>,
 }
 
@@ -35,6 +39,7 @@ impl DirDisk {
         };
         Ok(Self {
             volume: volume::name(home.enter()?)?,
+            quick_align: quick_align(&home),
             old_disturbances: watch.disturbances(),
             home,
             watch,
@@ -47,6 +52,19 @@ impl DirDisk {
     }
 }
 
+/// FUSE and network filesystems ask their server even to open a file, so only these will do.
+fn quick_align(home: &Home) -> Option<usize> {
+    let directory = home.enter().ok()?;
+    let kind = rustix::fs::fstatfs(directory).ok()?.f_type as u32;
+    let known = [
+        libc::EXT4_SUPER_MAGIC as u32,
+        libc::XFS_SUPER_MAGIC as u32,
+        libc::BTRFS_SUPER_MAGIC as u32,
+    ];
+    let align = file::direct_align(&file::status(directory, rules::JOURNAL).ok()?);
+    (known.contains(&kind) && align > 0).then_some(align)
+}
+
 impl Disk for DirDisk {
     fn put(&self, name: &str, bytes: &Arc<Buffer>) -> Result<()> {
         self.writer()?.put(name, bytes)
@@ -57,6 +75,13 @@ impl Disk for DirDisk {
         let directory = self.home.directory(directory);
         let read = directory.and_then(|directory| file::read(directory, leaf, offset, len));
         self.home.optional(read)?.ok_or(DiskError::NotFound)
+    }
+
+    fn start_get(&self, name: &str, offset: u64, len: usize) -> Option<Started> {
+        let align = self.quick_align?;
+        rules::split(name).ok()?;
+        let file = file::open_cached(&self.home.path.join(name))?;
+        ring::start_read(file, offset, len, align)
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Entry>> {

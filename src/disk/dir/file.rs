@@ -4,8 +4,11 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
-use rustix::fs::{Advice, AtFlags, Dir, FileType, Mode, OFlags, Statx, StatxFlags};
+use rustix::fs::{
+    Advice, AtFlags, CWD, Dir, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags,
+};
 use rustix::io::Errno;
 use rustix::path::Arg;
 
@@ -97,6 +100,29 @@ fn set_direct(file: &File, direct: bool) -> rustix::io::Result<()> {
     rustix::fs::fcntl_setfl(file, flags)
 }
 
+/// Zero if the file cannot be read directly.
+pub fn direct_align(status: &Statx) -> usize {
+    match status.stx_mask & StatxFlags::DIOALIGN.bits() {
+        0 => ALIGN,
+        _ => status.stx_dio_offset_align as usize,
+    }
+}
+
+/// Opens for direct reads, if the kernel knows the whole path without asking any device.
+pub fn open_cached(path: &Path) -> Option<File> {
+    let flags = CAUTIOUS | OFlags::DIRECT | OFlags::NOATIME;
+    let how = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS;
+    let opened = rustix::fs::openat2(CWD, path, flags, Mode::empty(), how);
+    opened.ok().map(File::from)
+}
+
+/// A buffer for the aligned range around this one, with the offset of that and the bytes to skip.
+pub fn room_for(offset: u64, len: usize, align: usize) -> (Buffer, u64, usize) {
+    let skipped = (offset % align as u64) as usize;
+    let buffer = Buffer::dirty((skipped + len).next_multiple_of(align));
+    (buffer, offset - skipped as u64, skipped)
+}
+
 /// Reads the part of a range that a regular file has, and from the device little more than that.
 pub fn read(directory: impl AsFd, name: &str, offset: u64, len: usize) -> Result<Buffer> {
     let file = open_quietly(directory, name, CAUTIOUS).map_err(not_found)?;
@@ -108,11 +134,7 @@ pub fn read(directory: impl AsFd, name: &str, offset: u64, len: usize) -> Result
     if len == 0 {
         return Ok(Buffer::default());
     }
-    let align = if status.stx_mask & StatxFlags::DIOALIGN.bits() == 0 {
-        ALIGN
-    } else {
-        status.stx_dio_offset_align as usize
-    };
+    let align = direct_align(&status);
     if align > 0 && set_direct(&file, true).is_ok() {
         match read_aligned(&file, offset, len as usize, align) {
             Err(error) if error.kind() == ErrorKind::InvalidInput => set_direct(&file, false)?,
@@ -124,9 +146,7 @@ pub fn read(directory: impl AsFd, name: &str, offset: u64, len: usize) -> Result
 }
 
 fn read_aligned(file: &File, offset: u64, len: usize, align: usize) -> io::Result<Buffer> {
-    let skipped = (offset % align as u64) as usize;
-    let start = offset - skipped as u64;
-    let mut buffer = Buffer::dirty((skipped + len).next_multiple_of(align));
+    let (mut buffer, start, skipped) = room_for(offset, len, align);
     let mut filled = 0;
     while filled < skipped + len {
         match file.read_at(&mut buffer[filled..], start + filled as u64) {

@@ -6,6 +6,7 @@ mod home;
 mod journal;
 mod lock;
 mod reserve;
+mod ring;
 #[cfg(test)]
 mod tests;
 mod unflushed;

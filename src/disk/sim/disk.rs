@@ -10,7 +10,7 @@ use super::home::{Change, Home};
 use super::place::{Io, Operation, Place};
 use crate::disk::{
     Access, Address, Buffer, Condition, Disk, DiskError, Entry, RESERVE_BYTES, Reach, Result, Site,
-    Space, Survey, rules,
+    Space, Started, Survey, rules,
 };
 
 const HOLDER: &str = "another simulated process";
@@ -230,6 +230,15 @@ impl Disk for SimDisk {
             place.misread(&mut bytes, start);
             Ok(bytes)
         })
+    }
+
+    fn start_get(&self, name: &str, offset: u64, len: usize) -> Option<Started> {
+        let is_quick = |place: &mut Place| {
+            place.hardware.reach == Reach::Local && place.hardware.latency.is_zero()
+        };
+        let is_quick = self.site.world.at(&self.site.address, is_quick);
+        let read = is_quick.then(|| self.get(name, offset, len))?;
+        Some(Box::new(move |_| read))
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Entry>> {

@@ -256,3 +256,26 @@ fn a_home_that_was_never_filled_does_not_spoil_a_spare() {
         (State::Healthy, "/spare")
     );
 }
+
+#[test]
+fn a_tiny_segment_is_mended_from_the_one_symbol_that_is_not_padding() {
+    let mut rig = Rig::new(11);
+    let fs = rig.open();
+    file(&fs, "file", b"a few bytes");
+    fs.commit().unwrap();
+    let objects = || rig.world.at(&rig.disks[0], |place| place.objects());
+    let holds = |bytes: &[u8]| bytes.starts_with(b"a few bytes");
+    let (name, _) = objects().into_iter().find(|it| holds(&it.1)).unwrap();
+    for slot in 1..6 {
+        let shard = name.replace(".0", &format!(".{slot}"));
+        on(&rig, &[slot], |place| {
+            place.edit(&shard, |bytes| bytes.fill(1))
+        });
+    }
+    fs.pool().request_scrub().unwrap();
+    repair(&fs);
+    fs.close().unwrap();
+    on(&rig, &[0, 1, 2], Place::destroy);
+    let fs = rig.open();
+    assert_eq!(read(&fs, ino(&fs, "file")), b"a few bytes");
+}

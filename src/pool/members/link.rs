@@ -65,7 +65,11 @@ impl Link {
     pub fn timed_get(&self, name: &str, offset: u64, len: usize) -> disk::Result<disk::Buffer> {
         let began = Instant::now();
         let bytes = self.disk.get(name, offset, len)?;
-        let sample = began.elapsed() / (1 + (len >> 20) as u32);
+        self.note_latency(began.elapsed() / (1 + (len >> 20) as u32));
+        Ok(bytes)
+    }
+
+    pub fn note_latency(&self, sample: Duration) {
         let mut speed = self.speed.lock();
         speed.latency = if speed.samples == 0 {
             sample
@@ -74,7 +78,6 @@ impl Link {
         };
         speed.samples = speed.samples.saturating_add(1);
         speed.fresh = true;
-        Ok(bytes)
     }
 
     pub fn is_slow(&self) -> bool {

@@ -273,20 +273,16 @@ impl<'a> Archive<'a> {
         {
             return false;
         }
-        let was_due_next = |(index, disk): &(usize, &Testimony)| {
-            state.root.write_set.contains(&disk.evidence.member) && self.has(*index, state)
+        let stops_before = |(index, disk): (usize, &Testimony)| {
+            state.root.write_set.contains(&disk.evidence.member)
+                && self.has(index, state)
+                && !self.framing.is_rotten(&disk.evidence.journal, next)
         };
-        let due = self.disks.iter().enumerate().filter(was_due_next);
-        let is_rotten: Vec<bool> = due
-            .map(|(_, disk)| self.framing.is_rotten(&disk.evidence.journal, next))
-            .collect();
-        let may_exist =
-            self.traces.contains(&next) || (!state.root.closed && is_rotten.contains(&true));
         // A record is written only once the one before is acknowledged.
         self.traces
             .iter()
             .any(|stamp| is_later(stamp) && *stamp != next)
-            || (may_exist && !is_rotten.contains(&false))
+            || (self.traces.contains(&next) && !self.disks.iter().enumerate().any(stops_before))
     }
 }
 

@@ -67,13 +67,13 @@ impl Slice {
         )
     }
 
-    fn seed(&self, symbol: usize) -> u32 {
+    pub fn seed(&self, symbol: usize) -> u32 {
         self.name
             .seed(self.pool, symbol, self.row(symbol))
             .wrapping_add(self.blocks.start as u32)
     }
 
-    fn offset(&self, symbol: usize) -> u64 {
+    pub fn offset(&self, symbol: usize) -> u64 {
         self.geometry.offset_in_shard(symbol, self.blocks.start)
     }
 

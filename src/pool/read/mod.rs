@@ -2,6 +2,7 @@
 
 pub mod fetch;
 pub mod prefetch;
+mod quick;
 mod salvage;
 pub mod span;
 pub mod window;

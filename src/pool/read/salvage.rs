@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::fetch::Run;
+use super::fetch::{Rows, Run};
 use super::window::{Helper, Window};
 use crate::code::{Source, Want};
 use crate::disk::Buffer;
@@ -20,6 +20,8 @@ impl Window<'_> {
             .flat_map(|bad| [bad.start, bad.end])
             .collect();
         cuts.extend([0, self.blocks.len()]);
+        let first_padded = |data| (0..self.blocks.len()).find(|&at| self.is_padding(data, at));
+        cuts.extend((0..self.coding.layout.code.b()).filter_map(first_padded));
         let cuts = Vec::from_iter(cuts);
         let mut outputs: Vec<Buffer> = rows
             .iter()
@@ -53,8 +55,24 @@ impl Window<'_> {
         self.salvage(&indices.iter().map(unit).collect::<Vec<_>>())
     }
 
-    /// Decodes blocks in which each run is good throughout or bad throughout.
+    /// Whether a block of a data symbol lies past the end of the segment, and so holds zeros.
+    fn is_padding(&self, data: usize, block: usize) -> bool {
+        let range = self.geometry.in_segment(data, self.blocks.start + block);
+        range.start >= self.segment.len as usize
+    }
+
+    /// Decodes blocks in which each run is good throughout or bad throughout, and each data symbol is
+    /// padding throughout or nowhere. The outputs start as zeros.
     fn decode(&self, blocks: &Range<usize>, rows: &[Vec<u8>], outputs: &mut [Buffer]) -> bool {
+        // Padding is known without being read. Otherwise its loss, which loses no data, would leave
+        // shards that can never be mended.
+        let unpadded = |rows: &[Vec<u8>]| -> Rows {
+            let factor = |(data, factor): (usize, &u8)| {
+                factor * u8::from(!self.is_padding(data, blocks.start))
+            };
+            let row = |row: &Vec<u8>| row.iter().enumerate().map(factor).collect();
+            rows.iter().map(row).collect()
+        };
         let mut helpers: Vec<&Helper> = self.helpers.iter().collect();
         helpers.sort_by_key(|helper| (helper.slice.name.slot, helper.good(blocks).count_zeros()));
         helpers.dedup_by_key(|helper| helper.slice.name.slot);
@@ -65,13 +83,13 @@ impl Window<'_> {
             combines: false,
             usable: 0,
             held: helper.good(blocks),
-            rows: helper.slice.rows.clone(),
+            rows: Some(unpadded(&helper.rows())),
         };
         let sources: Vec<Source> = helpers.iter().map(source).collect();
         let Some(plan) = self
             .coding
             .planner
-            .plan(&Want::Rows(rows.to_vec()), &sources)
+            .plan(&Want::Rows(unpadded(rows)), &sources)
         else {
             return false;
         };
@@ -94,7 +112,9 @@ impl Window<'_> {
             .iter_mut()
             .map(|output| &mut output[bytes.clone()])
             .collect();
-        plan.transform.apply(&inputs, &mut outputs);
+        if !inputs.is_empty() {
+            plan.transform.apply(&inputs, &mut outputs);
+        }
         true
     }
 

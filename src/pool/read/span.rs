@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::fetch::Run;
+use super::quick::Quick;
 use super::window::{Errand, Order, Window};
 use crate::code::Want;
 use crate::disk::Buffer;
@@ -13,12 +14,20 @@ use crate::disk::blocks::{BLOCK, STRIDE};
 use crate::gf::unit_position;
 use crate::pool::format::geometry::Geometry;
 use crate::pool::format::segment::Segment;
+use crate::pool::members::roster::Coding;
 use crate::pool::{Error, Place, Pool, Result};
 
 pub struct Reading<'a> {
-    geometry: Geometry,
+    pool: &'a Pool,
+    segment: Segment,
+    coding: Arc<Coding>,
+    parts: Vec<Part<'a>>,
+}
+
+enum Part<'a> {
+    Quick(Quick),
     /// Data symbols of which the same blocks are wanted share what they need for decoding.
-    parts: Vec<(Window<'a>, Vec<usize>, Option<Order>)>,
+    Planned(Box<Window<'a>>, Vec<usize>, Option<Order>),
 }
 
 pub struct Span {
@@ -47,30 +56,53 @@ impl<'a> Reading<'a> {
         for (data, blocks) in wanted {
             groups.entry(blocks).or_default().push(data);
         }
-        let start = |((first, end), indices): ((usize, usize), Vec<usize>)| {
-            let mut window = Window::new(pool, segment, &coding, first..end, Errand::Read);
-            let order = window.order(&Want::Data(indices.clone()));
-            (window, indices, order)
+        let mut reading = Self {
+            pool,
+            segment: *segment,
+            coding,
+            parts: Vec::new(),
         };
-        Ok(Self {
-            geometry,
-            parts: groups.into_iter().map(start).collect(),
-        })
+        for ((first, end), indices) in groups {
+            let quick = match indices[..] {
+                [data] => Quick::start(pool, segment, &reading.coding, data, first..end),
+                _ => None,
+            };
+            let part = quick.map_or_else(|| reading.plan(indices, first..end), Part::Quick);
+            reading.parts.push(part);
+        }
+        Ok(reading)
     }
 
-    pub fn finish(self) -> Result<Span> {
+    fn plan(&self, indices: Vec<usize>, blocks: Range<usize>) -> Part<'a> {
+        let mut window = Window::new(self.pool, &self.segment, &self.coding, blocks, Errand::Read);
+        let order = window.order(&Want::Data(indices.clone()));
+        Part::Planned(Box::new(window), indices, order)
+    }
+
+    pub fn finish(mut self) -> Result<Span> {
         let mut span = Span {
-            geometry: self.geometry,
+            geometry: self.coding.geometry(&self.segment),
             runs: BTreeMap::new(),
             lost: Vec::new(),
         };
-        for (mut window, indices, order) in self.parts {
+        while let Some(part) = self.parts.pop() {
+            let (mut window, indices, order) = match part {
+                Part::Planned(window, indices, order) => (window, indices, order),
+                Part::Quick(quick) => {
+                    let (data, blocks) = (quick.data, quick.slice.blocks.clone());
+                    match quick.finish(self.pool) {
+                        Some(run) => drop(span.runs.insert(data, (blocks.start, run))),
+                        None => self.parts.push(self.plan(vec![data], blocks)),
+                    }
+                    continue;
+                }
+            };
             for (data, run) in window.data(&indices, order)? {
                 span.lost.extend(window.lost_ranges(data, &run));
                 span.runs.insert(data, (window.blocks.start, run));
             }
             if !span.lost.is_empty() {
-                window.pool.note_lost(&window.segment, &span.lost);
+                self.pool.note_lost(&self.segment, &span.lost);
             }
         }
         Ok(span)

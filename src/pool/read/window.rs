@@ -86,6 +86,11 @@ impl Helper {
         good.fold(0, |bits, (symbol, _)| bits | 1 << symbol)
     }
 
+    pub fn rows(&self) -> Rows {
+        let slice = &self.slice;
+        (slice.rows.clone()).unwrap_or_else(|| slice.coding.rows(slice.name.slot))
+    }
+
     pub fn is_damaged(&self) -> bool {
         self.has_bad_header || self.runs.values().any(|run| !run.bad.is_empty())
     }

@@ -8,7 +8,7 @@ use crate::code::Want;
 use crate::disk::{Buffer, blocks};
 use crate::pool::format::segment::Segment;
 use crate::pool::members::link::Link;
-use crate::pool::read::fetch::{Rows, Run};
+use crate::pool::read::fetch::Run;
 use crate::pool::read::window::{Errand, Helper, Standing, Window};
 use crate::pool::status::RepairCost;
 use crate::pool::write::encode::{blank_shard, symbols};
@@ -29,15 +29,6 @@ pub struct Mended {
 
 pub(super) fn is_among(link: &Arc<Link>, links: &[Arc<Link>]) -> bool {
     links.iter().any(|other| Arc::ptr_eq(link, other))
-}
-
-impl Helper {
-    fn rows(&self) -> Rows {
-        self.slice
-            .rows
-            .clone()
-            .unwrap_or_else(|| self.slice.coding.rows(self.slice.name.slot))
-    }
 }
 
 impl Window<'_> {

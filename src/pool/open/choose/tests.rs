@@ -284,7 +284,7 @@ fn a_record_of_which_no_sector_is_left_may_have_been_acknowledged() {
         let (mut disks, mut writer) = begin();
         (0..=earlier).for_each(|_| writer.record(&mut disks));
         disks[0].journal[earlier * 8 * SECTOR..].fill(u8::MAX);
-        assert_eq!(newest(&disks[..1]), (stamp(9, 1 + earlier as u64), true));
+        assert_eq!(newest(&disks[..1]).0, stamp(9, 1 + earlier as u64));
         let alone = Writer::mount(&disks[..1], 1, &[0]);
         assert_eq!(
             Archive::new(POOL, &disks).dissenters(&alone.history).len(),

@@ -1,0 +1,83 @@
+//! A short run of one data symbol, read from the caller's thread with no plan. Whatever goes wrong, it
+//! is read again in the usual way, which finds the cause and goes round it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use super::fetch::{Run, Slice};
+use crate::disk::blocks::{bad_blocks, stored_len};
+use crate::disk::{DiskError, Started};
+use crate::pool::Pool;
+use crate::pool::format::segment::Segment;
+use crate::pool::members::link::Link;
+use crate::pool::members::roster::Coding;
+
+/// Longer runs are worth another thread, which also checks them.
+const MOST_BLOCKS: usize = 33;
+
+pub struct Quick {
+    pub data: usize,
+    pub slice: Slice,
+    symbol: usize,
+    link: Arc<Link>,
+    started: Started,
+}
+
+impl Quick {
+    pub fn start(
+        pool: &Pool,
+        segment: &Segment,
+        coding: &Arc<Coding>,
+        data: usize,
+        blocks: Range<usize>,
+    ) -> Option<Self> {
+        if blocks.len() > MOST_BLOCKS {
+            return None;
+        }
+        let &(slot, symbol) = coding.layout.code.copies(data).first()?;
+        let seat = *coding.layout.seats.get(slot)?;
+        let roster = pool.roster.lock();
+        let mut members = roster.members.iter();
+        let link = (members.find(|it| it.record.seat == seat && it.is_current()))
+            .and_then(|member| member.link.clone())
+            .filter(|link| !link.is_slow())?;
+        drop(roster);
+        let slice = Slice {
+            pool: pool.id,
+            coding: coding.clone(),
+            geometry: coding.geometry(segment),
+            name: segment.shard(slot),
+            blocks,
+            rows: None,
+        };
+        let (name, len) = (slice.name.path(), stored_len(slice.payload_bytes()));
+        Some(Self {
+            started: link.disk.start_get(&name, slice.offset(symbol), len)?,
+            data,
+            slice,
+            symbol,
+            link,
+        })
+    }
+
+    /// `None` unless every block has arrived in time and is good.
+    pub fn finish(self, pool: &Pool) -> Option<Run> {
+        let began = Instant::now();
+        // Of several reads from a disk that hangs, only the first is waited for.
+        let patience = pool.options.patience() * u32::from(!self.link.is_slow());
+        let bytes = (self.started)(patience);
+        if matches!(bytes, Err(DiskError::TimedOut)) && pool.options.seed.is_none() {
+            self.link.shun();
+        }
+        self.link.note_latency(began.elapsed());
+        let (bytes, payload_bytes) = (bytes.ok()?, self.slice.payload_bytes());
+        let bad = bad_blocks(&bytes, self.slice.seed(self.symbol), payload_bytes);
+        bad.is_empty().then(|| {
+            (pool.systematic_bytes).fetch_add(payload_bytes as u64, Ordering::Relaxed);
+            let bytes = Arc::new(bytes);
+            Run { bytes, bad }
+        })
+    }
+}
