@@ -17,8 +17,6 @@ use crate::disk::{Buffer, DiskError, Result, Started};
 const MOST_READS: usize = 256;
 /// Each read keeps a file open until it is submitted.
 const SUBMITTED_AT_ONCE: usize = 8;
-/// Flash answers sooner than a core that has gone to sleep is woken.
-const SPIN: Duration = Duration::from_micros(200);
 
 thread_local! {
     /// `None` if the kernel has no rings, or forbids them.
@@ -74,10 +72,10 @@ impl Ring {
     #[allow(unsafe_code)]
     fn start(&mut self, file: File, offset: u64, mut buffer: Buffer) -> Option<u64> {
         if self.unsubmitted.len() >= SUBMITTED_AT_ONCE {
-            self.submit().ok()?;
+            self.enter(None);
         }
         self.collect();
-        if self.reads.len() >= MOST_READS {
+        if self.reads.len() >= MOST_READS || self.unsubmitted.len() >= SUBMITTED_AT_ONCE {
             return None;
         }
         self.issued += 1;
@@ -97,12 +95,18 @@ impl Ring {
         Some(self.issued)
     }
 
-    fn submit(&mut self) -> io::Result<()> {
-        if !self.unsubmitted.is_empty() {
-            let taken = self.ring.submit()?;
-            self.unsubmitted.drain(..taken.min(self.unsubmitted.len()));
-        }
-        Ok(())
+    /// Hands the kernel the new reads, and waits for any result, this long at most. Polling for it is
+    /// slower on a virtual machine, where that takes the core from the device.
+    fn enter(&mut self, patience: Option<Duration>) {
+        // It fails when the time is up, after a signal, and when the kernel is short of memory.
+        let _ = match patience.map(Timespec::from) {
+            Some(time) => {
+                (self.ring.submitter()).submit_with_args(1, &SubmitArgs::new().timespec(&time))
+            }
+            None => self.ring.submit(),
+        };
+        let taken = self.unsubmitted.len() - self.ring.submission().len();
+        self.unsubmitted.drain(..taken);
     }
 
     fn collect(&mut self) {
@@ -117,7 +121,6 @@ impl Ring {
     fn wait(&mut self, ticket: u64, patience: Duration) -> Result<Buffer> {
         let began = Instant::now();
         loop {
-            self.submit()?;
             self.collect();
             if let Some(result) = self.reads.get(&ticket).and_then(|read| read.result)
                 && let Some(Read { mut buffer, .. }) = self.reads.remove(&ticket)
@@ -127,16 +130,8 @@ impl Ring {
                 buffer.narrow(0..len?);
                 return Ok(buffer);
             }
-            let waited = began.elapsed();
-            let left = patience.checked_sub(waited).ok_or(DiskError::TimedOut)?;
-            if waited < SPIN && self.reads.len() == 1 {
-                std::thread::yield_now();
-            } else if self.unsubmitted.is_empty() {
-                let left = Timespec::from(left);
-                // It fails when the time is up, and after a signal.
-                let _ =
-                    (self.ring.submitter()).submit_with_args(1, &SubmitArgs::new().timespec(&left));
-            }
+            let left = patience.checked_sub(began.elapsed());
+            self.enter(Some(left.ok_or(DiskError::TimedOut)?));
         }
     }
 }
@@ -150,7 +145,7 @@ impl Drop for Ticket {
                 ring.reads.remove(&self.0);
             }
             // An open file would keep its disk from being unmounted.
-            ring.submit().ok()
+            (!ring.unsubmitted.is_empty()).then(|| ring.enter(None))
         });
     }
 }

@@ -13,9 +13,6 @@ const MOST_WAITING: usize = 4096;
 /// How soon a waiter notices that a queue has been closed.
 const POLL: Duration = Duration::from_millis(100);
 
-/// A small read from flash is over sooner than a sleeping thread is woken.
-const SPIN: Duration = Duration::from_micros(150);
-
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Threads start as they are needed, and end when the queue is dropped.
@@ -233,10 +230,6 @@ impl<K, T: Send + 'static> Batch<K, T> {
             }
             if until.is_some_and(|until| until <= now) {
                 break;
-            }
-            if matches!(&self.pending[..], [only] if now - only.since < SPIN) {
-                MutexGuard::unlocked(&mut results, std::thread::yield_now);
-                continue;
             }
             let wake_at = until.map_or(now + POLL, |until| until.min(now + POLL));
             self.inbox.arrived.wait_until(&mut results, wake_at);
