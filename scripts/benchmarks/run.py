@@ -69,6 +69,23 @@ def peers(rounds: int) -> None:
         compare(f"{row} / {other}", table[row]["qcfs"], table[row][other], target)
 
 
+def floor(rounds: int) -> None:
+    """A read of a hole is a FUSE request that needs no disk."""
+    def once() -> Figures:
+        with scratch() as plain, qcfs() as pool:
+            files = {"ext4": plain / "file", "qcfs": pool.point / "file", "hole": pool.point / "hole"}
+            write(files["ext4"])
+            write(files["qcfs"])
+            run("truncate", "-s", f"{MIB}M", files["hole"])
+            options = ("--rw=randread", "--bs=4k", "--runtime=1", "--time_based")
+            return medians(5, lambda: {name: 1e6 / fio(str(path), MIB, *options)[1] for name, path in files.items()})
+
+    found = medians(rounds, once)
+    print("microseconds for a random read: " + ", ".join(f"{name} {value:.0f}" for name, value in found.items()))
+    compare("rand_read if it cost only ext4's and a hole's / ext4", 1e6 / (found["ext4"] + found["hole"]), 1e6 / found["ext4"], None)
+    compare("rand_read / ext4", 1e6 / found["qcfs"], 1e6 / found["ext4"], 0.6)
+
+
 def milliseconds(*command: str | Path) -> float:
     drop_caches()
     start = time.perf_counter()
@@ -129,12 +146,16 @@ def growth(rounds: int) -> None:
                 figures = large_file(str(pool.point), factor * MIB, {"seq_read"})
                 figures |= small_files(str(pool.point), factor * FILES, set(UNITS))
                 figures["memory"] = pool.counter("status", "VmHWM") / 1024
+            with scratch() as plain:
+                # As many bytes as the pool has put on the device.
+                figures["device"] = fio(str(plain / "file"), 2 * factor * MIB, "--rw=write", "--bs=4m", "--direct=1", "--end_fsync=1")[0]
             found |= {f"{name} {factor}": value for name, value in figures.items()}
         return found
 
     found = medians(rounds, once)
     for name in ("seq_write", "seq_read", "create", "stat", "read_small", "delete"):
         compare(f"{name}, ten times the work / usual", found[f"{name} 10"], found[f"{name} 1"], 0.8)
+    compare("direct writes to ext4, ten times the work / usual", found["device 10"], found["device 1"], None)
     compare("peak MiB of memory, ten times the work / usual", found["memory 10"], found["memory 1"], None)
 
 
@@ -202,7 +223,7 @@ def encode(_rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, degraded, growth, layout, contention, idle, encode)}
+    parts = {part.__name__: part for part in (peers, floor, degraded, growth, layout, contention, idle, encode)}
     parser = argparse.ArgumentParser(prog="scripts/bench")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

@@ -82,7 +82,7 @@ pub trait Disk: Send + Sync {
     fn get(&self, name: &str, offset: u64, len: usize) -> Result<Buffer>;
     /// Starts a [`get`](Disk::get) from the caller's thread, if that cannot hang. A small read from
     /// flash is over in less time than it takes to hand it to another thread and back.
-    fn start_get(&self, _name: &str, _offset: u64, _len: usize) -> Option<Started> {
+    fn start_get(&self, _name: &str, _offset: u64, _len: usize, _: Reuse) -> Option<Started> {
         None
     }
     /// Lists a directory, `""` for the top. One that does not exist in a sound home is empty.
@@ -115,6 +115,13 @@ pub trait Disk: Send + Sync {
 
 /// Waits for a read, this long at most. After any other error, [`Disk::get`] tells what is wrong.
 pub type Started = Box<dyn FnOnce(Duration) -> Result<Buffer>>;
+
+/// Whether the bytes that are read, or their neighbours, will be wanted again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reuse {
+    Unlikely,
+    Likely,
+}
 
 /// What a disk is opened for.
 #[derive(Clone, Debug, Serialize, Deserialize)]

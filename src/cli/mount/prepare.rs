@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
-use rustix::fs::{Access, StatVfsMountFlags};
+use rustix::fs::{Access, Mode, OFlags, StatVfsMountFlags};
 
 use super::Args;
 use crate::cli::output::shown;
@@ -31,7 +31,11 @@ pub fn mount_point<'a>(args: &'a Args, spares: &[Address]) -> anyhow::Result<&'a
             Connection::to_mount(&mount)?.is_none() && kernel::is_dead(path),
             "a pool is already mounted at {name}; run `qcfs umount {name}` first, or choose another directory"
         );
+        // Whoever lets go of a mount last waits while the kernel forgets its files, which takes seconds
+        // for a million.
+        let last = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         kernel::unmount(path, true)?;
+        let _ = std::thread::Builder::new().spawn(move || drop(last));
         tracing::warn!("cleared {name}, whose daemon had died");
     }
     match path.metadata() {

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use rustix::fs::OFlags;
+
 use super::home::Home;
 use super::lock::Lock;
 use super::watch::Watch;
@@ -10,8 +12,12 @@ use super::writer::{self, Writer};
 use super::{file, journal, reserve, ring, volume};
 use crate::disk::holder::Holder;
 use crate::disk::{
-    Access, Buffer, Condition, Disk, DiskError, Entry, Reach, Result, Space, Started, rules,
+    Access, Buffer, Condition, Disk, DiskError, Entry, Reach, Result, Reuse, Space, Started, rules,
 };
+
+/// What is likely to be reused enters the kernel's cache in pieces of this size, which take a device
+/// little longer than one block.
+const CLUSTER_BYTES: usize = 128 << 10;
 
 pub struct DirDisk {
     home: Arc<Home>,
@@ -77,11 +83,23 @@ impl Disk for DirDisk {
         self.home.optional(read)?.ok_or(DiskError::NotFound)
     }
 
-    fn start_get(&self, name: &str, offset: u64, len: usize) -> Option<Started> {
+    fn start_get(&self, name: &str, offset: u64, len: usize, reuse: Reuse) -> Option<Started> {
         let align = self.quick_align?;
         rules::split(name).ok()?;
-        let file = file::open_cached(&self.home.path.join(name))?;
-        ring::start_read(file, offset, len, align)
+        let path = self.home.path.join(name);
+        if reuse == Reuse::Unlikely {
+            return ring::start_read(
+                file::open_cached(&path, OFlags::DIRECT)?,
+                offset,
+                len,
+                align,
+            );
+        }
+        let file = file::open_cached(&path, OFlags::empty())?;
+        match file::read_cached(&file, offset, len) {
+            Some(bytes) => Some(Box::new(|_| Ok(bytes))),
+            None => ring::start_read(file, offset, len, CLUSTER_BYTES),
+        }
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Entry>> {

@@ -1,7 +1,7 @@
 //! Reading and writing files past the page cache, where the filesystem allows it.
 
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSliceMut};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -9,7 +9,7 @@ use std::path::Path;
 use rustix::fs::{
     Advice, AtFlags, CWD, Dir, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags,
 };
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags};
 use rustix::path::Arg;
 
 use crate::disk::buffer::ALIGN;
@@ -108,12 +108,20 @@ pub fn direct_align(status: &Statx) -> usize {
     }
 }
 
-/// Opens for direct reads, if the kernel knows the whole path without asking any device.
-pub fn open_cached(path: &Path) -> Option<File> {
-    let flags = CAUTIOUS | OFlags::DIRECT | OFlags::NOATIME;
+/// Opens for reading, if the kernel knows the whole path without asking any device.
+pub fn open_cached(path: &Path, flags: OFlags) -> Option<File> {
+    let flags = flags | CAUTIOUS | OFlags::NOATIME;
     let how = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS;
     let opened = rustix::fs::openat2(CWD, path, flags, Mode::empty(), how);
     opened.ok().map(File::from)
+}
+
+/// Reads a range, if the kernel has all of it in memory.
+pub fn read_cached(file: &File, offset: u64, len: usize) -> Option<Buffer> {
+    let mut bytes = vec![0; len];
+    let out = &mut [IoSliceMut::new(&mut bytes)];
+    let read = rustix::io::preadv2(file, out, offset, ReadWriteFlags::NOWAIT);
+    (read == Ok(len)).then(|| bytes.into())
 }
 
 /// A buffer for the aligned range around this one, with the offset of that and the bytes to skip.

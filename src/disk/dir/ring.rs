@@ -40,7 +40,7 @@ struct Read {
 /// Names a read in the ring of the thread that started it.
 struct Ticket(u64);
 
-/// `file` must be open for direct reads.
+/// Reads from one multiple of `align` to another, and gives the part that was asked for.
 pub fn start_read(file: File, offset: u64, len: usize, align: usize) -> Option<Started> {
     let (buffer, start, skipped) = room_for(offset, len, align);
     let ticket = Ticket(with_ring(|ring| ring.start(file, start, buffer))?);

@@ -9,8 +9,8 @@ use super::World;
 use super::home::{Change, Home};
 use super::place::{Io, Operation, Place};
 use crate::disk::{
-    Access, Address, Buffer, Condition, Disk, DiskError, Entry, RESERVE_BYTES, Reach, Result, Site,
-    Space, Started, Survey, rules,
+    Access, Address, Buffer, Condition, Disk, DiskError, Entry, RESERVE_BYTES, Reach, Result,
+    Reuse, Site, Space, Started, Survey, rules,
 };
 
 const HOLDER: &str = "another simulated process";
@@ -232,7 +232,7 @@ impl Disk for SimDisk {
         })
     }
 
-    fn start_get(&self, name: &str, offset: u64, len: usize) -> Option<Started> {
+    fn start_get(&self, name: &str, offset: u64, len: usize, _: Reuse) -> Option<Started> {
         let is_quick = |place: &mut Place| {
             place.hardware.reach == Reach::Local && place.hardware.latency.is_zero()
         };

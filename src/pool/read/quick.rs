@@ -8,9 +8,9 @@ use std::time::Instant;
 
 use super::fetch::{Run, Slice};
 use crate::disk::blocks::{bad_blocks, stored_len};
-use crate::disk::{DiskError, Started};
+use crate::disk::{DiskError, Reuse, Started};
 use crate::pool::Pool;
-use crate::pool::format::segment::Segment;
+use crate::pool::format::segment::{Kind, Segment};
 use crate::pool::members::link::Link;
 use crate::pool::members::roster::Coding;
 
@@ -53,8 +53,15 @@ impl Quick {
             rows: None,
         };
         let (name, len) = (slice.name.path(), stored_len(slice.payload_bytes()));
+        // The kernel caches the contents of files itself, above the pool.
+        let reuse = match segment.kind {
+            Kind::Data => Reuse::Unlikely,
+            _ => Reuse::Likely,
+        };
         Some(Self {
-            started: link.disk.start_get(&name, slice.offset(symbol), len)?,
+            started: link
+                .disk
+                .start_get(&name, slice.offset(symbol), len, reuse)?,
             data,
             slice,
             symbol,
