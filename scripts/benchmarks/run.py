@@ -176,34 +176,37 @@ def layout(rounds: int) -> None:
     compare("seq_read of files written four at once / fresh", found["four"], found["fresh"], 0.5)
 
 
-def lookups(directory: Path, is_over: Callable[[], bool]) -> list[float]:
-    """The microseconds of each stat of a new name, which the kernel cannot answer by itself."""
-    times: list[float] = []
-    while not is_over() or len(times) < 100:
-        start = time.perf_counter_ns()
-        os.path.lexists(directory / str(start))
-        times.append((time.perf_counter_ns() - start) / 1000)
-        time.sleep(0.001)
+def lookups(directories: list[Path], is_over: Callable[[], bool]) -> list[list[float]]:
+    """For each, the microseconds of each stat of a new name, which the kernel cannot answer by itself."""
+    times: list[list[float]] = [[] for _ in directories]
+    while not is_over() or len(times[0]) < 100:
+        for directory, own in zip(directories, times):
+            start = time.perf_counter_ns()
+            os.path.lexists(directory / str(start))
+            own.append((time.perf_counter_ns() - start) / 1000)
+            time.sleep(0.001)
     return times
 
 
 def contention(rounds: int) -> None:
     def once() -> Figures:
         readers, writers = ["--name=read", "--rw=read"], ["--name=write", "--rw=write", "--end_fsync=1"]
-        with qcfs() as pool, ThreadPoolExecutor() as executor:
+        with qcfs() as pool, qcfs() as other, ThreadPoolExecutor() as executor:
             (pool.point / "names").mkdir()
             [writing] = jobs(pool.point, ["--name=read", "--rw=write", "--end_fsync=1"])
             [reading] = jobs(pool.point, readers)
-            idle = lookups(pool.point / "names", lambda: True)
+            [idle] = lookups([pool.point / "names"], lambda: True)
             load = executor.submit(jobs, pool.point, readers, writers)
-            busy = lookups(pool.point / "names", load.done)
+            # A mount with no load of its own shows how much of the wait is for a core.
+            busy, beside = lookups([pool.point / "names", other.point], load.done)
             return {"in turn": 2 / (1 / reading + 1 / writing), "at once": 2 * min(load.result()),
-                    "idle": median(idle), "busy": median(busy), "worst": quantiles(busy, n=100)[-1]}
+                    "idle": median(idle), "busy": median(busy), "worst": quantiles(busy, n=100)[-1],
+                    "worst beside": quantiles(beside, n=100)[-1]}
 
     found = medians(rounds, once)
     compare("four readers and four writers, at once / in turn", found["at once"], found["in turn"], None)
     compare("microseconds for a stat meanwhile / when idle", found["busy"], found["idle"], None)
-    print(f"  one stat in a hundred took over {found['worst']:.0f} microseconds")
+    compare("the slowest in a hundred / in an idle mount beside", found["worst"], found["worst beside"], None)
 
 
 def idle(_rounds: int) -> None:
