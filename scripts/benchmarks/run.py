@@ -147,15 +147,18 @@ def growth(rounds: int) -> None:
                 figures |= small_files(str(pool.point), factor * FILES, set(UNITS))
                 figures["memory"] = pool.counter("status", "VmHWM") / 1024
             with scratch() as plain:
-                # As many bytes as the pool has put on the device.
-                figures["device"] = fio(str(plain / "file"), 2 * factor * MIB, "--rw=write", "--bs=4m", "--direct=1", "--end_fsync=1")[0]
+                # As many bytes as the pool moves, to tell the device's own limit from the pool's.
+                direct = (str(plain / "file"), 2 * factor * MIB, "--bs=4m", "--direct=1")
+                figures["writes"] = fio(*direct, "--rw=write", "--end_fsync=1")[0]
+                figures["reads"] = fio(*direct, "--rw=read", f"--io_size={factor * MIB}m")[0]
             found |= {f"{name} {factor}": value for name, value in figures.items()}
         return found
 
     found = medians(rounds, once)
     for name in ("seq_write", "seq_read", "create", "stat", "read_small", "delete"):
         compare(f"{name}, ten times the work / usual", found[f"{name} 10"], found[f"{name} 1"], 0.8)
-    compare("direct writes to ext4, ten times the work / usual", found["device 10"], found["device 1"], None)
+    for name in ("writes", "reads"):
+        compare(f"direct {name} on ext4, ten times the work / usual", found[f"{name} 10"], found[f"{name} 1"], None)
     compare("peak MiB of memory, ten times the work / usual", found["memory 10"], found["memory 1"], None)
 
 

@@ -68,8 +68,8 @@ fn summary(log: &[Io]) -> String {
     )
 }
 
-#[test]
-#[ignore = "a benchmark: cargo test --release --lib seeking -- --ignored --nocapture"]
+#[cfg_attr(feature = "benchmarks", test)]
+#[cfg_attr(not(feature = "benchmarks"), allow(dead_code))]
 fn six_disks_that_seek() {
     let disk = |index| Address::of_path(format!("/d{index}").into());
     let bench = Bench {

@@ -45,8 +45,9 @@ pub fn detach(mount_point: &Path) {
 /// A small filesystem of its own, mounted until this is dropped. Needs root.
 pub struct Volume {
     pub path: PathBuf,
-    /// The directory of the image, for ext4.
-    home: Option<Scratch>,
+    /// For ext4, and the directory of that if it has its own.
+    image: Option<PathBuf>,
+    _home: Option<Scratch>,
 }
 
 /// Thaws a frozen [`Volume`] when dropped.
@@ -61,16 +62,25 @@ impl Volume {
         run(Command::new("mount").args(arguments).arg(path)).succeeds();
         Self {
             path: path.to_owned(),
-            home: None,
+            image: None,
+            _home: None,
         }
     }
 
     /// ext4 on a loop device. Makes the directory if it is missing.
     pub fn ext4(path: &Path, size_bytes: usize) -> Self {
+        let home = Scratch::new();
+        let mut volume = Self::ext4_in(&home.path().join("image"), path, size_bytes);
+        volume._home = Some(home);
+        volume
+    }
+
+    pub fn ext4_in(image: &Path, path: &Path, size_bytes: usize) -> Self {
         fs::create_dir_all(path).unwrap();
         let volume = Self {
             path: path.to_owned(),
-            home: Some(Scratch::new()),
+            image: Some(image.to_owned()),
+            _home: None,
         };
         let image = File::create(volume.image()).unwrap();
         image.set_len(size_bytes as u64).unwrap();
@@ -80,9 +90,8 @@ impl Volume {
         volume
     }
 
-    fn image(&self) -> PathBuf {
-        let home = self.home.as_ref().expect("a tmpfs has no image");
-        home.path().join("image")
+    fn image(&self) -> &Path {
+        self.image.as_ref().expect("a tmpfs has no image")
     }
 
     /// Takes the filesystem away, even while a daemon has files open on it.

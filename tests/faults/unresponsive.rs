@@ -4,8 +4,10 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use crate::common::{MIB, Pool, Tree, require, write_seeded};
-use crate::support::{LONG_DELAY, SEGMENT, assert_held_by, despite, fill, wait_for_disk};
+use crate::common::{MIB, Pool, Tree, Volume, evict, number, require, write_seeded};
+use crate::support::{
+    LONG_DELAY, SEGMENT, assert_held_by, despite, fill, unreadable_pages, wait_for_disk,
+};
 
 struct Stopped<'a>(&'a Pool);
 
@@ -60,6 +62,25 @@ fn a_mount_that_names_it_goes_on_without_it() {
         wait_for_disk(&pool, 0, "failed", "deadline");
     });
     pool.wait_for_state("healthy");
+}
+
+/// On ext4 these are started by the thread that wants them, and not by one of the disk's.
+#[test]
+fn small_reads_go_round_a_device_that_hangs() {
+    require!(Fuse, Loop);
+    let host = Pool::new(2).mounted();
+    let volume = Volume::ext4_in(&host.path("image"), &host.root().join("volume"), 128 * MIB);
+    let mut pool = Pool::new(6).options(&[LONG_DELAY, "--deadline=3600", "-o", "noatime"]);
+    pool.disks[0] = volume.path.join("d0");
+    fill(&mut pool, SEGMENT);
+    let expected = fs::read(pool.path("large")).unwrap();
+    pool.remount();
+    evict(&host.mnt);
+    despite(Stopped::new(&host), || {
+        assert_eq!(unreadable_pages(&pool.path("large"), &expected), 0);
+    });
+    assert!(number(&pool.status(), "/reads/decoded_bytes") > 0);
+    pool.unmount();
 }
 
 #[test]

@@ -7,8 +7,8 @@ use super::*;
 const PAGE_BYTES: usize = 4096;
 
 /// Takes "SPEC N SYMBOL_BYTES MILLISECONDS" from `QCFS_ENCODE`, and prints GB/s of data.
-#[test]
-#[ignore = "a benchmark, run by scripts/bench-encode"]
+#[cfg_attr(feature = "benchmarks", test)]
+#[cfg_attr(not(feature = "benchmarks"), allow(dead_code))]
 fn measure() {
     let request = std::env::var("QCFS_ENCODE").unwrap_or("qc-msr 6 65536 20".into());
     let (spec, numbers) = request.split_once(' ').unwrap();
