@@ -15,10 +15,6 @@ use crate::disk::{
     Access, Buffer, Condition, Disk, DiskError, Entry, Reach, Result, Reuse, Space, Started, rules,
 };
 
-/// What is likely to be reused enters the kernel's cache in pieces of this size, which take a device
-/// little longer than one block.
-const CLUSTER_BYTES: usize = 128 << 10;
-
 pub struct DirDisk {
     home: Arc<Home>,
     watch: Arc<Watch>,
@@ -88,17 +84,13 @@ impl Disk for DirDisk {
         rules::split(name).ok()?;
         let path = self.home.path.join(name);
         if reuse == Reuse::Unlikely {
-            return ring::start_read(
-                file::open_cached(&path, OFlags::DIRECT)?,
-                offset,
-                len,
-                align,
-            );
+            let file = file::open_cached(&path, OFlags::DIRECT)?;
+            return ring::start_direct(file, offset, len, align);
         }
         let file = file::open_cached(&path, OFlags::empty())?;
         match file::read_cached(&file, offset, len) {
             Some(bytes) => Some(Box::new(|_| Ok(bytes))),
-            None => ring::start_read(file, offset, len, CLUSTER_BYTES),
+            None => ring::start_caching(file, offset, len),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSliceMut};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -116,8 +116,35 @@ pub fn open_cached(path: &Path, flags: OFlags) -> Option<File> {
     opened.ok().map(File::from)
 }
 
+/// Whether the kernel has a range in memory. One that is too old to say is taken to have it, as its
+/// reads without waiting start no I/O either.
+#[allow(unsafe_code)]
+fn is_cached(file: &File, offset: u64, len: usize) -> bool {
+    const CACHESTAT: libc::c_long = 451;
+    let (range, mut counts) = ([offset, len as u64], [0u64; 5]);
+    // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
+    let result = unsafe {
+        libc::syscall(
+            CACHESTAT,
+            file.as_raw_fd(),
+            &range,
+            &mut counts,
+            0 as libc::c_uint,
+        )
+    };
+    if result != 0 {
+        return io::Error::last_os_error().raw_os_error() == Some(libc::ENOSYS);
+    }
+    let page = rustix::param::page_size() as u64;
+    counts[0] >= (offset + len as u64).div_ceil(page) - offset / page
+}
+
 /// Reads a range, if the kernel has all of it in memory.
 pub fn read_cached(file: &File, offset: u64, len: usize) -> Option<Buffer> {
+    // Even a read that does not wait starts to fetch what it misses, which a hung device can block.
+    if !is_cached(file, offset, len) {
+        return None;
+    }
     let mut bytes = vec![0; len];
     let out = &mut [IoSliceMut::new(&mut bytes)];
     let read = rustix::io::preadv2(file, out, offset, ReadWriteFlags::NOWAIT);
