@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
+use rustix::process::{Resource, getrlimit, setrlimit};
 
 use super::exit::Exit;
 use super::open::Recovery;
@@ -60,6 +61,7 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     fs.start().context("cannot start threads")?;
     fs.pool().status().warnings.iter().for_each(note);
 
+    allow_deep_trees();
     let mut bar = Bar::new("extract");
     let mut show = |done_bytes, total_bytes| {
         bar.show(Progress {
@@ -71,6 +73,13 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
         .with_context(|| format!("cannot extract {} to {}", shown(&args.path), args.to))?;
     drop(bar);
     conclude(&report, &args.to)
+}
+
+/// Each level of the tree keeps a directory open. What is deeper than the limit allows is reported.
+fn allow_deep_trees() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    let _ = setrlimit(Resource::Nofile, limit);
 }
 
 fn conclude(report: &Report, to: &Address) -> anyhow::Result<Exit> {

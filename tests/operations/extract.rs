@@ -50,6 +50,23 @@ fn any_k_disks_give_everything_with_no_fuse_and_are_not_written_to() {
 }
 
 #[test]
+fn a_tree_may_be_deeper_than_the_usual_limit_of_open_files() {
+    require!(Fuse);
+    let mut pool = Pool::new(2).mounted();
+    let deep = "a/".repeat(1100);
+    shell(
+        &pool.mnt,
+        &format!("mkdir -p {deep}; echo kept >{deep}file"),
+    )
+    .succeeds();
+    pool.unmount();
+    let qcfs = env!("CARGO_BIN_EXE_qcfs");
+    let extract =
+        format!("ulimit -Sn 1024; '{qcfs}' extract d0 --to out; cat out/{deep}file; rm -r out");
+    shell(pool.root(), &extract).succeeds().says("kept");
+}
+
+#[test]
 fn links_in_the_destination_lead_nowhere_outside_it() {
     require!(Fuse);
     let mut pool = Pool::new(2).mounted();
