@@ -6,6 +6,7 @@ mod oracle;
 mod race;
 mod recovery;
 mod run;
+mod scenes;
 mod seeking;
 mod trouble;
 

@@ -223,6 +223,14 @@ impl Disk for SimDisk {
     fn get(&self, name: &str, offset: u64, len: usize) -> Result<Buffer> {
         rules::split(name)?;
         self.io((Operation::Get, name, offset, len), |place, _| {
+            let mut bad = place
+                .bad_sectors
+                .iter()
+                .filter(|(object, _)| object == name);
+            if bad.any(|(_, bad)| offset < bad.end && bad.start < offset.saturating_add(len as u64))
+            {
+                return Err(DiskError::Failed("a sector is unreadable".into()));
+            }
             let object = self.home(place)?.visible.objects.get(name);
             let object = object.ok_or(DiskError::NotFound)?;
             let start = offset.min(object.len() as u64) as usize;

@@ -1,6 +1,7 @@
 //! One simulated place, and what a test can do to it.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -66,6 +67,8 @@ pub struct Place {
     pub hardware: Hardware,
     /// Set this to `Some` to have each I/O recorded.
     pub log: Option<Vec<Io>>,
+    /// The objects and offsets at which every read fails.
+    pub bad_sectors: Vec<(String, Range<u64>)>,
     pub(super) name: String,
     pub(super) rng: Rng,
     /// `None` while the directory does not exist.
@@ -90,6 +93,7 @@ impl Place {
                 tears_objects: true,
             },
             log: None,
+            bad_sectors: Vec::new(),
             name,
             rng,
             contents: None,

@@ -42,7 +42,7 @@ pub struct Change {
 /// An earlier mount, as the next one found it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ended {
-    /// The state from which the next mount went on.
+    /// The state from which the next mount went on, or a later one in which no user had changed anything.
     pub last: Stamp,
     /// Undamaged disks, each with the last sequence number of this session that it had.
     pub witnesses: Vec<(MemberId, u64)>,

@@ -9,7 +9,7 @@ use crate::pool::Options;
 use crate::pool::format::FormatError;
 use crate::pool::format::label::{LABEL, Label};
 use crate::pool::format::root::{MOST_ROOT_BYTES, RootName};
-use crate::pool::open::choose::{Evidence, drop_late_roots};
+use crate::pool::open::choose::Evidence;
 
 /// Older roots than these were never the last to be acknowledged.
 const MOST_ROOTS_READ: usize = 8;
@@ -127,7 +127,6 @@ impl Home {
             let len = (len as usize).min(MOST_ROOT_BYTES);
             copies.push((name, read_root(&*disk, name, len)?));
         }
-        drop_late_roots(label.pool, &mut copies);
         let space = disk.space();
         Ok(Self {
             label_check: check_label(&*disk, label)?,

@@ -18,20 +18,6 @@ pub struct Evidence {
     pub journal: Buffer,
 }
 
-/// Leaves out the roots of a disk that sort after one from a later mount. A writer that was fenced had
-/// them on their way, and cannot have had them acknowledged.
-pub fn drop_late_roots(pool: u128, roots: &mut Vec<(RootName, Buffer)>) {
-    if roots.len() < 2 {
-        return;
-    }
-    let read = |(name, copy): &(RootName, Buffer)| Root::from_copies(pool, *name, [&copy[..]]).ok();
-    let readable: Vec<(Root, u32)> = roots.iter().filter_map(read).collect();
-    roots.retain(|(name, _)| {
-        let succeeds = |root: &Root| root.name < *name && root.history.follows(name.stamp.session);
-        !readable.iter().any(|(root, _)| succeeds(root))
-    });
-}
-
 /// All that can be pieced together from some disks.
 pub struct Archive<'a> {
     framing: Framing,
@@ -197,7 +183,12 @@ impl<'a> Archive<'a> {
 
     /// The history of a mount that goes on from a state.
     pub fn history_after(&self, state: &State) -> History {
-        let last = state.stamp();
+        let changed = |it: &State| (it.stamp().session, it.change().map(|change| change.stamp));
+        let alike = self
+            .states()
+            .into_iter()
+            .filter(|it| changed(it) == changed(state));
+        let last = alike.map(|it| it.stamp()).fold(state.stamp(), Stamp::max);
         let witness = |disk: &Testimony| {
             let own = Stamp {
                 sequence: disk.last_of(last.session)?,

@@ -54,7 +54,9 @@ impl Pool {
         if is_news && is_rot && (self.options.read_only || !self.options.repair) {
             self.count_error(link, |errors| &mut errors.checksum);
         }
-        self.work_wanted.raise();
+        if is_news {
+            self.work_wanted.raise();
+        }
     }
 
     pub(super) fn mend_some(&self) -> bool {

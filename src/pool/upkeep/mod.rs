@@ -41,6 +41,8 @@ pub struct Chores {
     /// Segments from this number on are younger than the scrub.
     scrub_end: u64,
     recode_cursor: u64,
+    /// A segment that could not be read whole, and the version of the roster then.
+    recode_refused: Option<(u64, u64)>,
     pub parting: Vec<Parting>,
     bytes_per_second: Option<u64>,
     /// When the rate limit allows more work.

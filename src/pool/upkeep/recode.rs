@@ -1,12 +1,14 @@
 //! Moves segments to the layout that a reshape leads to. A segment keeps its number and its bytes,
 //! so nothing that points to it changes, and its old shards go only once a root names the new ones.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::rebuild::REREADS;
+use crate::disk::Buffer;
 use crate::pool::format::segment::{NUMBERS, Segment};
-use crate::pool::read::span::{Reading, Span};
-use crate::pool::{Error, Pool, Result};
+use crate::pool::read::span::Reading;
+use crate::pool::{Error, Place, Pool, Result};
 
 /// How many segments are stored twice before a commit frees the old shards.
 const MOST_UNCOMMITTED: usize = 16;
@@ -74,40 +76,58 @@ impl Pool {
         Ok(true)
     }
 
-    /// Reads a segment whose shards are about to go, after which no loss can be made good.
-    fn read_for_good(&self, segment: &Segment) -> Result<Span> {
-        let read = || Reading::start(self, segment, segment.whole())?.finish();
-        let mut span = read()?;
-        for _ in 0..REREADS {
-            if !span.lost.is_empty() {
-                span = read()?;
-            }
-        }
-        let is_any_away = self
-            .roster
-            .lock()
-            .members
-            .iter()
-            .any(|it| it.link.is_none());
-        if !span.lost.is_empty() && is_any_away && !self.options.accept_loss {
+    /// Reads a segment whose shards are about to go, after which no loss can be made good. Also
+    /// gives the blocks that are lost.
+    fn read_for_good(&self, segment: &Segment) -> Result<(Buffer, Vec<Range<u32>>)> {
+        let roster = self.roster.lock();
+        let version = roster.version;
+        let is_any_away = roster.members.iter().any(|it| it.link.is_none());
+        drop(roster);
+        let attempt = Some((segment.number, version));
+        if self.chores.lock().recode_refused == attempt {
             return Err(Error::Unavailable);
         }
-        Ok(span)
+        // A disk that comes or goes meanwhile may not be asked.
+        let is_overtaken = || self.roster.lock().version != version;
+        let mut payload = Buffer::dirty(segment.len as usize);
+        let mut read = |range: Range<u32>| {
+            let place = Place {
+                segment: segment.number,
+                offset: range.start,
+                len: range.len() as u32,
+            };
+            let span = Reading::start(self, segment, place)?.finish()?;
+            let out = &mut payload[range.start as usize..range.end as usize];
+            match span.copy(range.start as usize, out) {
+                Err(error) if span.lost.is_empty() => Err(error),
+                _ => Ok(span.lost),
+            }
+        };
+        let mut lost = read(0..segment.len)?;
+        // One block at a time, as a long read gives up on a shard after a few unreadable sectors.
+        for _ in 0..REREADS {
+            for block in std::mem::take(&mut lost) {
+                if is_overtaken() || self.stopping.load(Ordering::Relaxed) {
+                    return Err(Error::Unavailable);
+                }
+                lost.extend(read(block)?);
+            }
+        }
+        if !lost.is_empty() && ((is_any_away && !self.options.accept_loss) || is_overtaken()) {
+            self.chores.lock().recode_refused = attempt;
+            return Err(Error::Unavailable);
+        }
+        Ok((payload, lost))
     }
 
     fn recode(&self, old: &Segment) -> Result<()> {
-        let span = self.read_for_good(old)?;
-        let mut payload = crate::disk::Buffer::dirty(old.len as usize);
         // What is lost stays lost, and only that.
-        if span.copy(0, &mut payload).is_err() && span.lost.is_empty() {
-            return Err(Error::Lost);
-        }
+        let (payload, lost) = self.read_for_good(old)?;
         let new = Segment {
             nonce: self.random(),
             layout: self.roster.lock().current.layout.id,
             ..*old
         };
-        let lost = span.lost;
         self.set_lost(old, &lost);
         let holders = self
             .launch(&new, &payload, &lost)

@@ -22,6 +22,8 @@ use crate::pool::{Error, Pool, Result};
 
 /// How many segments of pages and nodes are written at once.
 const SEGMENTS_AT_ONCE: usize = 3;
+/// An epoch also rises by one when a disk returns, so a leap is many of those.
+const EPOCH_LEAP: u64 = 256;
 
 /// Where the chain of roots and records stands.
 #[derive(Default)]
@@ -41,6 +43,8 @@ pub struct Log {
     pub named: BTreeSet<u64>,
     /// Segments of roots that were not acknowledged, and may yet be recovered.
     pub abandoned: Vec<Segment>,
+    /// A root of this mount has reached a whole write set, where any later mount will see it.
+    pub has_claimed: bool,
 }
 
 impl Log {
@@ -214,9 +218,13 @@ impl Committer<'_> {
     }
 
     /// Writes roots until one reaches its whole write set. Each failure shrinks that set.
+    ///
+    /// An earlier writer that was fenced or killed may still have a root on its way, of the epoch in
+    /// which this mount begins or a little above. So the first root only claims that epoch, and
+    /// nothing counts until another has leapt past it.
     fn publish(&mut self, contents: &Contents, closed: bool) -> Result<()> {
         let pool = self.pool;
-        let attempts = 2 * pool.roster.lock().members.len();
+        let attempts = 2 * pool.roster.lock().members.len() + 1;
         for _ in 0..attempts {
             let (root, write_set, version) = self.next_root(contents, closed)?;
             let (bytes, checksum) = root.to_bytes(pool.id);
@@ -232,20 +240,26 @@ impl Committer<'_> {
                 }
                 link.disk.put(&name.file(), &bytes)
             };
-            if pool.write_to_all(&write_set, write)? {
-                pool.discard_roots(&write_set, name);
-                pool.roster.lock().saved_version = version;
-                // A reader may now see a change that the last mount never acknowledged.
-                let inherited = root
-                    .change
-                    .as_ref()
-                    .is_some_and(|it| !it.confirmed && it.stamp != name.stamp);
-                pool.roster.lock().version += u64::from(inherited);
-                self.log.acknowledge(root.change, checksum);
-                (self.log.write_set, self.log.journal_offset) = (write_set, 0);
-                self.log.named.clear();
-                return Ok(());
+            if !pool.write_to_all(&write_set, write)? {
+                continue;
             }
+            if !std::mem::replace(&mut self.log.has_claimed, true) {
+                let mut roster = pool.roster.lock();
+                roster.epoch = roster.epoch.saturating_add(EPOCH_LEAP);
+                continue;
+            }
+            pool.discard_roots(&write_set, name);
+            pool.roster.lock().saved_version = version;
+            // A reader may now see a change that the last mount never acknowledged.
+            let inherited = root
+                .change
+                .as_ref()
+                .is_some_and(|it| !it.confirmed && it.stamp != name.stamp);
+            pool.roster.lock().version += u64::from(inherited);
+            self.log.acknowledge(root.change, checksum);
+            (self.log.write_set, self.log.journal_offset) = (write_set, 0);
+            self.log.named.clear();
+            return Ok(());
         }
         Err(Error::Unavailable)
     }

@@ -24,6 +24,8 @@ struct Writer {
     parent: u32,
     history: History,
     write_set: &'static [MemberId],
+    /// Is written in place of a new change.
+    inherited: Option<Change>,
 }
 
 fn stamp(session: u64, sequence: u64) -> Stamp {
@@ -44,6 +46,7 @@ fn begin() -> (Vec<Evidence>, Writer) {
         parent: 0,
         history: History::default(),
         write_set: ALL,
+        inherited: None,
     };
     writer.root(&mut disks);
     (disks, writer)
@@ -60,17 +63,18 @@ impl Writer {
             parent: state.checksum,
             history: archive.history_after(&state),
             write_set,
+            inherited: None,
         }
     }
 
     fn next_change(&mut self) -> Option<Change> {
         self.stamp = self.stamp.next();
-        Some(Change {
+        self.inherited.clone().or(Some(Change {
             stamp: self.stamp,
             after: self.stamp.sequence - 1,
             write_set: self.write_set.into(),
             confirmed: false,
-        })
+        }))
     }
 
     fn root(&mut self, reached: &mut [Evidence]) {
@@ -265,17 +269,17 @@ fn halves_that_were_written_apart_agree_on_no_state() {
 }
 
 #[test]
-fn a_root_that_a_fenced_writer_had_on_its_way_does_not_outrank_its_successor() {
-    let (mut disks, mut fenced) = begin();
-    let mut successor = Writer::mount(&disks, 1, ALL);
-    successor.root(&mut disks);
-    fenced.epoch = successor.epoch;
-    fenced.root(&mut disks);
-    assert_eq!(newest(&disks).0, stamp(9, 2));
-    for disk in &mut disks {
-        drop_late_roots(POOL, &mut disk.roots);
-    }
-    assert_eq!(objections(&disks)[0], (stamp(1, 1), vec![]));
+fn going_back_past_upkeep_still_disproves_what_came_after_it() {
+    let (mut disks, mut writer) = begin();
+    writer.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    writer.root(&mut disks);
+    writer.inherited = None;
+    writer.record(&mut disks[..1]);
+    let archive = Archive::new(POOL, &disks[1..]);
+    let older = archive.states()[1];
+    assert_eq!(older.stamp(), stamp(9, 1));
+    let history = archive.history_after(&older);
+    assert!(Archive::new(POOL, &disks).dissenters(&history).is_empty());
 }
 
 #[test]
