@@ -1,6 +1,8 @@
 //! A disk that comes and goes. Repair neither loops nor starts over.
 
-use crate::common::{MIB, Pool, Tree, number, object_bytes, require, wait_until, write_seeded};
+use crate::common::{
+    MIB, Pool, Tree, Volume, number, object_bytes, require, wait_until, write_seeded,
+};
 use crate::support::{
     LONG_DELAY, NO_DELAY, SEGMENT, Written, assert_held_by, disk, fill, large_shards, mount_also,
     wait_for_disk,
@@ -25,6 +27,27 @@ fn only_what_it_missed_is_written() {
     (0..8).for_each(|seed| go_and_come(&pool, seed));
     let rebuilt = number(&pool.wait_for_state("healthy"), "/repair/rebuilt_bytes");
     assert!(rebuilt < 8 * MIB as u64, "{rebuilt}");
+    had.assert_kept_on(&pool.disks[1]);
+    let tree = Tree::of(&pool.mnt);
+    assert_held_by(&mut pool, [1, 2, 3], &tree);
+}
+
+#[test]
+fn with_gaps_longer_than_the_repair_delay() {
+    require!(Fuse, Loop);
+    let mut pool = Pool::new(6).options(&[NO_DELAY]);
+    let volume = Volume::ext4(&pool.disks[1], 128 * MIB);
+    fill(&mut pool, 2 * SEGMENT);
+    let had = Written::on(&pool.disks[1]);
+    for seed in 0..4 {
+        volume.detach();
+        write_seeded(&pool.path(seed.to_string()), seed, MIB);
+        pool.wait_for_state("degraded");
+        volume.mount_again();
+        pool.wait_for_state("healthy");
+    }
+    let rebuilt = number(&pool.status(), "/repair/rebuilt_bytes");
+    assert!(rebuilt < 2 * MIB as u64, "{rebuilt}");
     had.assert_kept_on(&pool.disks[1]);
     let tree = Tree::of(&pool.mnt);
     assert_held_by(&mut pool, [1, 2, 3], &tree);

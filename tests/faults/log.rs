@@ -46,5 +46,10 @@ fn a_disk_goes_returns_is_lost_and_is_rebuilt() {
     assert_eq!(of_disk, "missing stale online missing rebuilding online");
     assert!(states(None).starts_with("degraded repairing healthy "));
     assert!(states(None).ends_with(" degraded repairing healthy"));
+    assert!(
+        changes(&pool, None)
+            .windows(2)
+            .all(|pair| pair[0].0 != pair[1].0)
+    );
     assert_eq!(states(Some(0)), "");
 }

@@ -37,6 +37,7 @@ fn after_an_error_in_its_filesystem() {
         });
         volume.mount_again();
     });
+    // The pool has been mounted again since the errors.
     assert!(number(&disk(&pool.status(), &pool.disks[1]), "/errors/write") > 0);
 }
 

@@ -39,7 +39,7 @@ fn mends_mounted_or_not() {
         assert!(is_mended(&shards));
         let status = pool.status();
         assert!(number(&status, "/scrub/mended_bytes") > 0);
-        assert!(number(&status, "/scrub/checked_bytes") >= SEGMENT as u64);
+        assert!(number(&status, "/scrub/checked_bytes") >= 2 * SEGMENT as u64);
         pool.on_target(&["scrub"]).succeeds().says("no damage");
     }
 }

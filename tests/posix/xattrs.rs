@@ -45,6 +45,16 @@ fn flags_and_sizes_give_the_usual_errors() {
         Err(Errno::EXIST)
     );
     setxattr(&path, "user.a", &largest, XattrFlags::REPLACE).unwrap();
+    let set = |name: &str, value: &[u8]| setxattr(&path, name, value, XattrFlags::empty());
+    assert_eq!(
+        set("user.a", &seeded(2, largest.len() + 1)),
+        Err(Errno::TOOBIG)
+    );
+    assert_eq!(set(&format!("user.{}", "n".repeat(250)), b""), Ok(()));
+    assert_eq!(
+        set(&format!("user.{}", "n".repeat(251)), b""),
+        Err(Errno::RANGE)
+    );
     pool.remount();
     let mut value = vec![0; largest.len()];
     assert_eq!(getxattr_query(&path, "user.a"), Ok(largest.len()));

@@ -18,9 +18,14 @@ fn a_second_writer_is_refused_and_a_reader_is_not(kinds: &[Kind]) {
     let refusal = second
         .try_mount(&first.disks, &[])
         .expect_err("two writers");
+    let host = rustix::system::uname()
+        .nodename()
+        .to_str()
+        .unwrap()
+        .to_owned();
     refusal
         .exits(1)
-        .says(&format!("process {} on", first.pid()));
+        .says(&format!("process {} on {host}", first.pid()));
     second.mount_with(&first.disks, &["-o", "ro"]);
     assert_seeded(&second.path("file"), 1, MIB);
     second.unmount();

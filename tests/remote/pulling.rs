@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::time::Duration;
 
 use crate::common::{
-    MIB, Pool, Tree, assert_seeded, is_soak, populate, require, seeded, write_seeded,
+    MIB, Pool, Tree, assert_seeded, is_soak, number, populate, require, seeded, write_seeded,
 };
 use crate::servers::seaweed::Seaweed;
-use crate::servers::{Kind, disks, on_each_kind, s3_address, with_keys};
+use crate::servers::{Kind, MIX, disks, on_each_kind, s3_address, with_keys};
 
 fn filled(pool: Pool) -> (Pool, Tree) {
     let pool = pool.mounted();
@@ -61,6 +62,30 @@ fn stopped_servers_cause_no_error_and_catch_up(kinds: &[Kind]) {
         file.read_exact(&mut found).unwrap();
         assert!(found == part);
     }
+    tree.assert_at(&pool.path("tree"));
+}
+
+#[test]
+fn a_server_that_never_answers_is_failed_and_not_rebuilt() {
+    let disks = disks!(&MIX);
+    let (pool, tree) = filled(disks.pool().options(&["--repair-delay=0", "--deadline=8"]));
+    write_seeded(&pool.path("before"), 2, 12 * MIB);
+    let silent = [1, 2];
+    for index in silent {
+        disks.proxy(index).delay(Duration::from_secs(3600));
+    }
+    write_seeded(&pool.path("meanwhile"), 3, MIB);
+    let status = pool.wait_for_state("degraded");
+    for index in silent {
+        assert_eq!(status["disks"][index]["state"], "failed", "{status}");
+        disks.stop(index);
+        disks.proxy(index).delay(Duration::ZERO);
+        disks.start(index);
+    }
+    assert_eq!(status["repair"]["rebuilt_bytes"], 0);
+    let rebuilt = number(&pool.wait_for_state("healthy"), "/repair/rebuilt_bytes");
+    // Each disk has 4 MiB of the first file.
+    assert!((1..4 * MIB as u64).contains(&rebuilt), "{rebuilt}");
     tree.assert_at(&pool.path("tree"));
 }
 

@@ -1,9 +1,11 @@
 //! What repair, scrub and reads move, counted on the wire.
 
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use crate::common::{MIB, assert_seeded, number, write_seeded};
-use crate::servers::{HOSTS, Kind, STORES, disks};
+use crate::common::{MIB, assert_seeded, number, objects_under, write_seeded};
+use crate::servers::{HOSTS, Kind, STORES, disks, on_each_kind};
 
 const FILE_BYTES: usize = 48 * MIB;
 const REPAIRED_BYTES: usize = 18 * MIB;
@@ -62,6 +64,17 @@ fn a_scrub_of_hosts_moves_no_data() {
     let received = disks.traffic().received_bytes as usize;
     println!("a scrub received {received} bytes");
     assert!(received < FILE_BYTES / 100, "{received}");
+    assert!(number(&pool.status(), "/scrub/checked_bytes") >= 2 * FILE_BYTES as u64);
+
+    let shards = objects_under(&disks.directory(4)).into_iter();
+    let shard = shards
+        .max_by_key(|path| path.metadata().unwrap().len())
+        .unwrap();
+    let sound = fs::read(&shard).unwrap();
+    let file = File::options().write(true).open(&shard).unwrap();
+    file.write_all_at(b"rot", sound.len() as u64 - 100).unwrap();
+    pool.on_target(&["scrub"]).succeeds().says("mended");
+    assert!(fs::read(&shard).unwrap() == sound);
 }
 
 #[test]
@@ -83,9 +96,9 @@ fn reads_prefer_local_disks() {
     assert!(received < FILE_BYTES / 100, "{received}");
 }
 
-#[test]
-fn reads_go_round_a_slow_disk() {
-    let disks = disks!(&STORES);
+on_each_kind!(reads_go_round_a_slow_disk);
+fn reads_go_round_a_slow_disk(kinds: &[Kind]) {
+    let disks = disks!(kinds);
     let mut pool = disks.pool().options(&["--deadline", "3600"]).mounted();
     write_seeded(&pool.path("file"), 1, FILE_BYTES);
     pool.remount();

@@ -39,6 +39,7 @@ fn on_a_real_store() {
     a_fenced_writer_acknowledges_and_destroys_nothing(&at("fenced"));
     the_lock_of_a_dead_process_is_free(at("dead"));
     a_listing_spans_pages(&at("pages"));
+    a_write_that_comes_second_changes_nothing(&at("race"));
     assert_unreachable(
         &site(server.port, "absent/p", SECRET),
         "bucket does not exist",
@@ -79,6 +80,18 @@ fn the_lock_of_a_dead_process_is_free(mut site: S3Site) {
     child.wait().unwrap();
     fresh(&site);
     site.open(HOME, &writing(2)).unwrap();
+}
+
+fn a_write_that_comes_second_changes_nothing(site: &S3Site) {
+    let raced = site.run(async |store| {
+        store.replace("a", None, vec![1]).await?;
+        store.replace("a", None, vec![2]).await?;
+        let (created, version) = store.get("a", 0, 1).await?;
+        store.replace("a", Some(version.clone()), vec![3]).await?;
+        store.replace("a", Some(version), vec![4]).await?;
+        Ok([created[0], store.get("a", 0, 1).await?.0[0]])
+    });
+    assert_eq!(raced, Ok([1, 3]));
 }
 
 fn a_listing_spans_pages(site: &S3Site) {
@@ -129,4 +142,15 @@ fn a_refusal_is_never_an_empty_disk_and_throttling_is_waited_out() {
     let listing = "<ListBucketResult></ListBucketResult>";
     let site = scripted(vec![(503, error("SlowDown")), (200, listing.into())]);
     assert_eq!(site.survey().unwrap().entries, Some(Vec::new()));
+}
+
+#[test]
+fn a_store_without_conditional_writes_gets_a_plain_one() {
+    let refusal = (501, "<Error><Code>NotImplemented</Code></Error>".to_owned());
+    let denial = (403, "<Error><Code>AccessDenied</Code></Error>".to_owned());
+    // The conditional write is tried six times, so only the plain one can meet the denial.
+    let site = scripted([vec![refusal; 6], vec![denial]].concat());
+    let outcome = site.run(async |store| store.replace("a", None, Vec::new()).await);
+    let error = outcome.unwrap_err().to_string();
+    assert!(error.contains("AccessDenied"), "{error}");
 }

@@ -1,6 +1,6 @@
 //! Both ends of an SSH disk, joined by a socket in place of `ssh`.
 
-use std::io::{Read, Write};
+use std::io::{BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::connection::Connection;
-use super::wire::{self, DiskCall, Request, SiteCall};
+use super::connection::{Connection, PATIENCE};
+use super::wire::{self, DiskCall, Reply, Request, SiteCall};
 use super::{SshSite, serve};
 use crate::disk::contract::{self, HOME, fresh, noise, taking_over, writing};
 use crate::disk::holder::Holder;
-use crate::disk::{Address, Combine, DiskError, Site};
+use crate::disk::{Address, Combine, DiskError, Result, Site};
 
 fn site_with(path: &Path, far_end: impl Fn(UnixStream) + Clone + Send + Sync + 'static) -> SshSite {
     let connect = move || {
@@ -94,6 +94,26 @@ fn a_lost_connection_fails_its_disks_and_the_site_makes_another() {
     let again = site.open(HOME, &writing(1)).unwrap();
     assert_eq!(again.get("a", 0, 9).unwrap().len(), 5);
     assert!(disk.flush().is_err());
+}
+
+#[test]
+fn requests_do_not_wait_for_earlier_replies() {
+    let site = site_with(Path::new("/d0"), |mut stream| {
+        stream.set_read_timeout(Some(PATIENCE / 4)).unwrap();
+        wire::greet(&mut stream).unwrap();
+        let mut input = BufReader::new(&stream);
+        wire::expect_greeting(&mut input).unwrap();
+        let numbers = [(); 3].map(|()| wire::receive::<(u64, Request)>(&mut input).unwrap().0.0);
+        for number in numbers.into_iter().rev() {
+            let reply: Result<Reply> = Err(DiskError::Full);
+            wire::send(&mut &stream, &(number, reply), &[]).unwrap();
+        }
+    });
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| assert_eq!(site.create(HOME), Err(DiskError::Full)));
+        }
+    });
 }
 
 #[test]
