@@ -7,6 +7,7 @@ use crate::disk::{Access, Address, Buffer};
 use crate::fs::testing::{SUPERUSER, contents};
 use crate::fs::{self, Fs, New, ROOT};
 use crate::pool::format::root::RootName;
+use crate::pool::status::State;
 use crate::pool::{self, Pool, Refusal};
 
 const MIB: usize = 1 << 20;
@@ -64,12 +65,25 @@ impl Mirror {
     }
 }
 
-fn write(fs: &Fs, bytes: &[u8]) -> u64 {
-    let new = New {
+fn regular() -> New<'static> {
+    New {
         mode: libc::S_IFREG,
         ..New::default()
-    };
-    let ino = fs.create(&SUPERUSER, ROOT, b"file", &new).unwrap().ino;
+    }
+}
+
+fn settle(fs: &Fs) {
+    for _ in 0..100 {
+        while fs.pool().work() {}
+        fs.commit().unwrap();
+    }
+}
+
+fn write(fs: &Fs, bytes: &[u8]) -> u64 {
+    let ino = fs
+        .create(&SUPERUSER, ROOT, b"file", &regular())
+        .unwrap()
+        .ino;
     for (index, part) in bytes.chunks(MIB).enumerate() {
         fs.write(ino, (index * MIB) as u64, part, None).unwrap();
     }
@@ -106,6 +120,31 @@ fn a_root_that_lands_after_its_writer_was_succeeded_changes_nothing() {
 }
 
 #[test]
+fn nothing_is_acknowledged_on_a_replaced_disk_alone() {
+    let mirror = Mirror::new();
+    let (fs, new) = (mirror.mount(1).unwrap(), Address::of_path("/d2".into()));
+    let old = mirror.world.at(&mirror.disks[0], |place| place.snapshot());
+    fs.pool().replace(&mirror.disks[0], &new).unwrap();
+    settle(&fs);
+    fs.close().unwrap();
+    mirror
+        .world
+        .at(&mirror.disks[0], |place| place.restore(&old));
+
+    let given = [&mirror.disks[..], std::slice::from_ref(&new)].concat();
+    let fs = Fs::open(&given, mirror.options(2), fs::Options::default()).unwrap();
+    for disk in &given[1..] {
+        mirror.world.at(disk, |place| place.faults.error = 1.0);
+    }
+    for _ in 0..3 {
+        fs.pool().tend();
+        let made = fs.create(&SUPERUSER, ROOT, b"file", &regular());
+        assert!(made.and_then(|_| fs.sync()).is_err());
+    }
+    assert_eq!(fs.pool().status().state, State::Unavailable);
+}
+
+#[test]
 fn a_reshape_reads_round_unreadable_sectors_on_every_disk() {
     let mirror = Mirror::new();
     let (fs, bytes) = (mirror.mount(1).unwrap(), contents(0, 3 * MIB));
@@ -124,10 +163,7 @@ fn a_reshape_reads_round_unreadable_sectors_on_every_disk() {
         });
     }
     fs.pool().reshape(Some("qc-msr"), &[], &[], false).unwrap();
-    for _ in 0..100 {
-        while fs.pool().work() {}
-        fs.commit().unwrap();
-    }
+    settle(&fs);
     assert!(fs.pool().status().reshape.is_none());
     fs.close().unwrap();
     assert_holds(&mirror.mount(2).unwrap(), ino, &bytes);

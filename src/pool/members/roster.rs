@@ -33,6 +33,8 @@ pub struct Roster {
     /// Counts the changes that a root must record before anything more is acknowledged.
     pub version: u64,
     pub saved_version: u64,
+    /// The members that the last root names.
+    pub recorded: Vec<MemberId>,
     /// Every segment is known to have this many more shards than it needs.
     pub spare_shards: Option<isize>,
     pub warnings: Vec<String>,
@@ -192,9 +194,20 @@ impl Roster {
             .unwrap_or(-1)
     }
 
+    /// How many more disks are there than it takes to write. One must be named by the last root, or a
+    /// mount of all the disks that it names would find no trace of the writes.
+    fn surplus_present(&self) -> isize {
+        let surplus = self.surplus(|member| member.link.is_some());
+        let mut links = self.members.iter().filter_map(|it| it.link.as_ref());
+        match links.any(|link| self.recorded.contains(&link.label.member)) {
+            true => surplus,
+            false => surplus.min(-1),
+        }
+    }
+
     /// Whether enough disks are there to write to.
     pub fn has_quorum(&self) -> bool {
-        self.surplus(|member| member.link.is_some()) >= 0
+        self.surplus_present() >= 0
     }
 
     /// Whether so many disks are there that no writer can have done without all of them.
@@ -207,10 +220,9 @@ impl Roster {
 
     /// Negative if some data is not known to be available.
     pub fn can_lose(&self) -> isize {
-        let present = self.surplus(|member| member.link.is_some());
         self.surplus(Member::is_current)
             .max(self.spare_shards.unwrap_or(-1))
-            .min(present)
+            .min(self.surplus_present())
     }
 
     /// Notes that a member may lack a shard.

@@ -34,6 +34,7 @@ impl Roster {
             epoch: root.name.epoch.saturating_add(1),
             version: 1,
             saved_version: 0,
+            recorded: root.members.iter().map(|member| member.id).collect(),
             spare_shards: None,
             warnings: Vec::new(),
             commit_failure: None,

@@ -249,13 +249,16 @@ impl Committer<'_> {
                 continue;
             }
             pool.discard_roots(&write_set, name);
-            pool.roster.lock().saved_version = version;
+            let mut roster = pool.roster.lock();
+            roster.saved_version = version;
+            roster.recorded = root.members.iter().map(|member| member.id).collect();
             // A reader may now see a change that the last mount never acknowledged.
             let inherited = root
                 .change
                 .as_ref()
                 .is_some_and(|it| !it.confirmed && it.stamp != name.stamp);
-            pool.roster.lock().version += u64::from(inherited);
+            roster.version += u64::from(inherited);
+            drop(roster);
             self.log.acknowledge(root.change, checksum);
             (self.log.write_set, self.log.journal_offset) = (write_set, 0);
             self.log.named.clear();
