@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::disk::sim::{End, World};
+use crate::disk::sim::{End, Faults, World};
 use crate::disk::{Access, Address, Buffer};
 use crate::fs::testing::{SUPERUSER, contents};
 use crate::fs::{self, Fs, New, ROOT};
@@ -11,20 +11,32 @@ use crate::pool::status::State;
 use crate::pool::{self, Pool, Refusal};
 
 const MIB: usize = 1 << 20;
+const WORKING: Faults = Faults {
+    error: 0.0,
+    stall: 0.0,
+    failed_flush: 0.0,
+    misread: 0.0,
+    read_only: false,
+};
+const UNPLUGGED: Faults = Faults {
+    error: 1.0,
+    ..WORKING
+};
 
-struct Mirror {
+struct Scene {
     world: World,
-    disks: [Address; 2],
+    disks: Vec<Address>,
 }
 
-impl Mirror {
-    fn new() -> Self {
-        let mirror = Self {
-            world: World::new(0),
-            disks: ["/d0", "/d1"].map(|path| Address::of_path(path.into())),
+impl Scene {
+    fn new(spec: &str, n: usize, seed: u64) -> Self {
+        let disk = |index| Address::of_path(format!("/d{index}").into());
+        let scene = Self {
+            world: World::new(seed),
+            disks: (0..n).map(disk).collect(),
         };
-        Pool::format(&mirror.disks, Some("rs:k=1"), &mirror.options(0)).unwrap();
-        mirror
+        Pool::format(&scene.disks, Some(spec), &scene.options(0)).unwrap();
+        scene
     }
 
     fn options(&self, seed: u64) -> pool::Options {
@@ -32,6 +44,7 @@ impl Mirror {
         pool::Options {
             sites: Arc::new(move |address| world.site(address)),
             seed: Some(seed),
+            save_traffic: true,
             ..pool::Options::default()
         }
     }
@@ -40,10 +53,16 @@ impl Mirror {
         Fs::open(&self.disks, self.options(seed), fs::Options::default())
     }
 
+    fn set_faults(&self, indices: &[usize], faults: Faults) {
+        for &index in indices {
+            self.world
+                .at(&self.disks[index], |place| place.faults = faults);
+        }
+    }
+
     /// The newest root on one disk that the other lacks.
     fn take_unfinished_root(&self) -> Option<(String, Arc<Buffer>)> {
-        let [first, second] =
-            (self.disks.each_ref()).map(|it| self.world.at(it, |it| it.objects()));
+        let [first, second] = [0, 1].map(|at| self.world.at(&self.disks[at], |it| it.objects()));
         let roots = first.keys().filter_map(|name| RootName::of_file(name));
         let name = Some(roots.max()?.file()).filter(|name| !second.contains_key(name))?;
         self.world.at(&self.disks[0], |place| place.remove(&name));
@@ -102,39 +121,37 @@ fn assert_holds(fs: &Fs, ino: u64, bytes: &[u8]) {
 fn a_root_that_lands_after_its_writer_was_succeeded_changes_nothing() {
     let mut late_roots = 0;
     for (calls, seed) in (0..120).flat_map(|calls| (1..5).map(move |seed| (calls, seed))) {
-        let mirror = Mirror::new();
-        mirror.mount(100).unwrap().close().unwrap();
-        mirror.world.end_after(calls, End::Kill);
-        let _ = mirror.mount(seed).map(|fs| fs.close());
-        mirror.world.restart();
-        let Some((name, root)) = mirror.take_unfinished_root() else {
+        let scene = Scene::new("rs:k=1", 2, 0);
+        scene.mount(100).unwrap().close().unwrap();
+        scene.world.end_after(calls, End::Kill);
+        let _ = scene.mount(seed).map(|fs| fs.close());
+        scene.world.restart();
+        let Some((name, root)) = scene.take_unfinished_root() else {
             continue;
         };
         late_roots += 1;
-        let ino = write(&mirror.mount(seed + 10).unwrap(), b"acknowledged");
-        mirror.world.restart();
-        mirror.put_on_both(&name, &root);
-        assert_holds(&mirror.mount(200).unwrap(), ino, b"acknowledged");
+        let ino = write(&scene.mount(seed + 10).unwrap(), b"acknowledged");
+        scene.world.restart();
+        scene.put_on_both(&name, &root);
+        assert_holds(&scene.mount(200).unwrap(), ino, b"acknowledged");
     }
     assert!(late_roots > 0);
 }
 
 #[test]
 fn nothing_is_acknowledged_on_a_replaced_disk_alone() {
-    let mirror = Mirror::new();
-    let (fs, new) = (mirror.mount(1).unwrap(), Address::of_path("/d2".into()));
-    let old = mirror.world.at(&mirror.disks[0], |place| place.snapshot());
-    fs.pool().replace(&mirror.disks[0], &new).unwrap();
+    let scene = Scene::new("rs:k=1", 2, 0);
+    let (fs, new) = (scene.mount(1).unwrap(), Address::of_path("/d2".into()));
+    let old = scene.world.at(&scene.disks[0], |place| place.snapshot());
+    fs.pool().replace(&scene.disks[0], &new).unwrap();
     settle(&fs);
     fs.close().unwrap();
-    mirror
-        .world
-        .at(&mirror.disks[0], |place| place.restore(&old));
+    scene.world.at(&scene.disks[0], |place| place.restore(&old));
 
-    let given = [&mirror.disks[..], std::slice::from_ref(&new)].concat();
-    let fs = Fs::open(&given, mirror.options(2), fs::Options::default()).unwrap();
+    let given = [&scene.disks[..], std::slice::from_ref(&new)].concat();
+    let fs = Fs::open(&given, scene.options(2), fs::Options::default()).unwrap();
     for disk in &given[1..] {
-        mirror.world.at(disk, |place| place.faults.error = 1.0);
+        scene.world.at(disk, |place| place.faults.error = 1.0);
     }
     for _ in 0..3 {
         fs.pool().tend();
@@ -146,12 +163,12 @@ fn nothing_is_acknowledged_on_a_replaced_disk_alone() {
 
 #[test]
 fn a_reshape_reads_round_unreadable_sectors_on_every_disk() {
-    let mirror = Mirror::new();
-    let (fs, bytes) = (mirror.mount(1).unwrap(), contents(0, 3 * MIB));
+    let scene = Scene::new("rs:k=1", 2, 0);
+    let (fs, bytes) = (scene.mount(1).unwrap(), contents(0, 3 * MIB));
     let ino = write(&fs, &bytes);
     fs.commit().unwrap();
-    for (disk, offset) in mirror.disks.iter().zip([0, MIB as u64]) {
-        mirror.world.at(disk, |place| {
+    for (disk, offset) in scene.disks.iter().zip([0, MIB as u64]) {
+        scene.world.at(disk, |place| {
             let large = place
                 .objects()
                 .into_iter()
@@ -166,5 +183,84 @@ fn a_reshape_reads_round_unreadable_sectors_on_every_disk() {
     settle(&fs);
     assert!(fs.pool().status().reshape.is_none());
     fs.close().unwrap();
-    assert_holds(&mirror.mount(2).unwrap(), ino, &bytes);
+    assert_holds(&scene.mount(2).unwrap(), ino, &bytes);
+}
+
+#[test]
+fn a_misread_of_a_shards_coefficients_rebuilds_no_wrong_bytes() {
+    let bytes = contents(0, 100_000);
+    for seed in 1000..1060 {
+        let scene = Scene::new("any-msr:k=3", 6, seed);
+        let fs = scene.mount(seed).unwrap();
+        let ino = write(&fs, &bytes);
+        fs.commit().unwrap();
+        // The first repair gives a shard coefficients of its own.
+        for lost in [1, 0] {
+            scene.world.at(&scene.disks[lost], |place| place.empty());
+            fs.pool().request_repair(&[]).unwrap();
+            if lost == 0 {
+                scene.set_faults(&[3, 5], UNPLUGGED);
+                scene.set_faults(
+                    &[1],
+                    Faults {
+                        misread: 0.5,
+                        ..WORKING
+                    },
+                );
+            }
+            (0..50).for_each(|_| _ = fs.pool().work());
+            let _ = fs.commit();
+        }
+        scene.world.restart();
+        scene.set_faults(&[1, 3, 5], WORKING);
+        assert_holds(&scene.mount(100).unwrap(), ino, &bytes);
+    }
+}
+
+#[test]
+fn a_disk_that_has_just_returned_can_disprove_a_change() {
+    let mut mounts = 0;
+    for (calls, closes) in (0..80).flat_map(|calls| [(calls, false), (calls, true)]) {
+        let scene = Scene::new("rs:k=2", 3, 0);
+        scene.mount(1).unwrap().close().unwrap();
+        scene.set_faults(&[2], UNPLUGGED);
+        let fs = scene.mount(2).unwrap();
+        fs.create(&SUPERUSER, ROOT, b"new", &regular()).unwrap();
+        scene.set_faults(&[1], UNPLUGGED);
+        scene.set_faults(&[2], WORKING);
+        fs.pool().refresh();
+        while fs.pool().work() {}
+        scene.world.end_after(calls, End::Kill);
+        let _ = if closes { fs.close() } else { fs.commit() };
+        scene.world.restart();
+
+        scene.set_faults(&[0], UNPLUGGED);
+        scene.set_faults(&[1], WORKING);
+        let Ok(fs) = scene.mount(3) else { continue };
+        mounts += 1;
+        let ino = write(&fs, b"later");
+        fs.close().unwrap();
+        scene.set_faults(&[0], WORKING);
+        assert_holds(&scene.mount(4).unwrap(), ino, b"later");
+    }
+    assert!(mounts > 0);
+}
+
+#[test]
+fn a_repair_fills_no_place_that_it_was_not_given() {
+    let scene = Scene::new("rs:k=1", 2, 0);
+    let other = Address::of_path("/other".into());
+    let copy = scene.world.at(&scene.disks[0], |place| place.snapshot());
+    scene.world.at(&other, |place| {
+        place.mount_new();
+        place.restore(&copy);
+    });
+    let given = [&scene.disks[..], std::slice::from_ref(&other)].concat();
+    let fs = Fs::open(&given, scene.options(1), fs::Options::default()).unwrap();
+    scene.world.at(&other, |place| place.unmount());
+    scene.set_faults(&[1], UNPLUGGED);
+    fs.commit().unwrap();
+    fs.pool().request_repair(&[]).unwrap();
+    settle(&fs);
+    assert_eq!(scene.world.at(&other, |place| place.used_bytes()), 0);
 }

@@ -33,7 +33,7 @@ pub struct Change {
     pub stamp: Stamp,
     /// The last sequence number that was acknowledged before it.
     pub after: u64,
-    /// It is acknowledged once all of these have it.
+    /// It is acknowledged once all of these have it. With none it is a trial, and never is.
     pub write_set: Vec<MemberId>,
     /// It is known to have been acknowledged.
     pub confirmed: bool,
@@ -42,7 +42,7 @@ pub struct Change {
 /// An earlier mount, as the next one found it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ended {
-    /// The state from which the next mount went on, or a later one in which no user had changed anything.
+    /// The state from which the next mount went on, or a later one with no acknowledged change by a user between.
     pub last: Stamp,
     /// Undamaged disks, each with the last sequence number of this session that it had.
     pub witnesses: Vec<(MemberId, u64)>,
@@ -120,14 +120,15 @@ impl History {
 }
 
 impl Ended {
-    /// Whether a member of the change's write set stopped just before it.
+    /// Whether the change was a trial, or a member of its write set stopped just before it.
     fn disproves(&self, change: &Change) -> bool {
         let just_before = change.after..change.stamp.sequence;
         !change.confirmed
             && change.after <= self.last.sequence
-            && self.witnesses.iter().any(|(member, sequence)| {
-                change.write_set.contains(member) && just_before.contains(sequence)
-            })
+            && (change.write_set.is_empty()
+                || self.witnesses.iter().any(|(member, sequence)| {
+                    change.write_set.contains(member) && just_before.contains(sequence)
+                }))
     }
 }
 

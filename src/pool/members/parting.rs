@@ -26,6 +26,7 @@ impl Pool {
         let members = roster.members.iter();
         let settled: Vec<Seat> = members
             .filter(|it| it.is_current() && it.record.role == Role::Settled)
+            .filter(|it| roster.recorded.contains(&it.record.id))
             .map(|it| it.record.seat)
             .collect();
         let needed: Vec<Seat> = roster

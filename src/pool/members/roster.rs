@@ -71,6 +71,8 @@ pub struct Stray {
     pub address: Address,
     /// What is there, if it is not empty.
     pub occupant: Option<String>,
+    /// The last request for a repair named it. Any other may be a typing mistake or a bare mount point.
+    pub is_offered: bool,
 }
 
 /// A layout, ready for use.

@@ -44,7 +44,7 @@ impl Pool {
         let strays = roster
             .strays
             .iter()
-            .filter(|stray| forced && stray.occupant.is_none());
+            .filter(|stray| forced && stray.is_offered && stray.occupant.is_none());
         let mut places: Vec<(Address, Option<Volume>)> =
             strays.map(|it| (it.address.clone(), None)).collect();
         places.extend(

@@ -196,6 +196,7 @@ pub fn assemble(
         .map(|address| Stray {
             address: address.clone(),
             occupant: Some("something that cannot be read".into()),
+            is_offered: false,
         });
     roster.strays = strays.collect();
     for (address, survey) in &search.places {

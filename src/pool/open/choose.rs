@@ -181,14 +181,30 @@ impl<'a> Archive<'a> {
             && (state.records.is_empty() || disk.traces.contains(&state.stamp()))
     }
 
+    /// The end of the run after a state in which no change by a user was acknowledged.
+    fn quiet_until(&self, state: &State) -> Stamp {
+        let stamp_of_change = |it: &State| it.change().map(|change| change.stamp);
+        let mut last = state.stamp();
+        for later in self.states().iter().rev() {
+            if later.stamp().session != last.session {
+                continue;
+            } else if stamp_of_change(later) == stamp_of_change(state) {
+                last = last.max(later.stamp());
+            } else if let Some(change) = later.change()
+                && change.stamp.session == last.session
+                && change.after <= last.sequence
+            {
+                last.sequence = last.sequence.max(change.stamp.sequence.saturating_sub(1));
+            }
+        }
+        last
+    }
+
     /// The history of a mount that goes on from a state.
     pub fn history_after(&self, state: &State) -> History {
-        let changed = |it: &State| (it.stamp().session, it.change().map(|change| change.stamp));
-        let alike = self
-            .states()
-            .into_iter()
-            .filter(|it| changed(it) == changed(state));
-        let last = alike.map(|it| it.stamp()).fold(state.stamp(), Stamp::max);
+        let last = self.quiet_until(state);
+        // A last root with a change of its own may have failed, and been followed by another.
+        let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
         let witness = |disk: &Testimony| {
             let own = Stamp {
                 sequence: disk.last_of(last.session)?,
@@ -200,7 +216,7 @@ impl<'a> Archive<'a> {
         let witnesses = self
             .disks
             .iter()
-            .filter(|_| !state.root.closed)
+            .filter(|_| !is_final)
             .filter_map(witness)
             .collect();
         let mut history = state.root.history.clone();

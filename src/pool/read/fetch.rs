@@ -25,6 +25,8 @@ pub struct Run {
 
 pub struct Fetched {
     pub run: Run,
+    /// What the run was checked against.
+    pub row: Vec<u8>,
     /// Some of the bad blocks could not be read at all.
     pub had_errors: bool,
     /// The shard's own rows, if they are not those that were assumed.
@@ -119,6 +121,7 @@ impl Slice {
                 bytes: Arc::new(bytes),
                 bad,
             },
+            row: self.row(symbol).into(),
             had_errors,
             rows,
         })

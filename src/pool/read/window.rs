@@ -67,9 +67,11 @@ pub enum Standing {
     Failed,
 }
 
+/// Bytes come with the rows that they were checked against, and count only while the shard is taken
+/// to have those.
 enum Reply {
     Symbol(usize, Fetched),
-    Combined(Fetch, Option<Vec<Buffer>>),
+    Combined(Fetch, Rows, Option<Vec<Buffer>>),
     Header(Option<Rows>),
 }
 
@@ -105,11 +107,14 @@ impl Helper {
         }
     }
 
-    /// Drops the runs that were checked against rows which the shard turns out not to have.
+    /// Drops what was checked against rows which the shard turns out not to have.
     fn learn_rows(&mut self, rows: Rows) {
         let slice = &self.slice;
         self.runs
             .retain(|&symbol, _| slice.row(symbol) == rows[symbol]);
+        if self.rows() != rows {
+            self.combined = None;
+        }
         self.slice.rows = Some(rows);
     }
 }
@@ -279,10 +284,10 @@ impl<'a> Window<'a> {
         let helper = &mut self.helpers[index];
         if helper.combined.as_ref().is_none_or(|(own, _)| own != fetch) {
             helper.combined = Some((fetch.clone(), None));
-            let fetch = fetch.clone();
+            let (fetch, assumed) = (fetch.clone(), helper.rows());
             self.submit(index, move |slice, link| {
                 let outputs = slice.combine(link, &fetch.symbols, rows)?;
-                Ok(Reply::Combined(fetch, outputs))
+                Ok(Reply::Combined(fetch, assumed, outputs))
             });
         }
     }
@@ -348,6 +353,7 @@ impl<'a> Window<'a> {
                 symbol,
                 Fetched {
                     run,
+                    row,
                     had_errors,
                     rows,
                 },
@@ -371,10 +377,17 @@ impl<'a> Window<'a> {
                 }
                 helper.had_errors |= had_errors;
                 helper.asked &= !(1 << symbol);
+                if row != helper.slice.row(symbol) {
+                    return false;
+                }
                 helper.runs.insert(symbol, run);
                 is_as_planned
             }
-            Ok(Reply::Combined(fetch, outputs)) => {
+            Ok(Reply::Combined(_, assumed, _)) if assumed != helper.rows() => {
+                helper.combined = None;
+                false
+            }
+            Ok(Reply::Combined(fetch, _, outputs)) => {
                 self.read_bytes += len * fetch.symbols.len() as u64;
                 self.sent_bytes += len * outputs.as_ref().map_or(0, Vec::len) as u64;
                 helper.may_combine &= outputs.is_some();
@@ -385,7 +398,7 @@ impl<'a> Window<'a> {
             }
             Ok(Reply::Header(rows)) => {
                 helper.has_bad_header = rows.is_none();
-                helper.slice.rows = rows;
+                rows.into_iter().for_each(|rows| helper.learn_rows(rows));
                 false
             }
             Err(error) => {

@@ -102,7 +102,9 @@ impl Window<'_> {
             helper.runs.values().map(Run::bad_count).sum()
         };
         // Sectors that could not be read this time may be the only copy, and be readable the next.
-        let keeps = ((helper.had_errors || helper.has_bad_header) && still_bad > 0)
+        let is_unread =
+            helper.had_errors || helper.has_bad_header || helper.runs.len() < rows.len();
+        let keeps = (is_unread && still_bad > 0)
             || (bad == still_bad && !helper.has_bad_header && !needs_length);
         if keeps && !is_new {
             return None;

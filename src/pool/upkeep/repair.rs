@@ -55,13 +55,17 @@ impl Pool {
         all.extend_from_slice(&new);
         check_distinct(&all)?;
         let mut roster = self.roster.lock();
-        // A place that was named earlier may have been a typing mistake.
         roster
             .strays
             .retain(|stray| stray.occupant.is_some() && !new.contains(&stray.address));
+        roster
+            .strays
+            .iter_mut()
+            .for_each(|stray| stray.is_offered = false);
         roster.strays.extend(new.into_iter().map(|address| Stray {
             address,
             occupant: None,
+            is_offered: true,
         }));
         drop(roster);
         self.probe(Effort::Forced, self.options.deadline);

@@ -219,14 +219,27 @@ impl Committer<'_> {
 
     /// Writes roots until one reaches its whole write set. Each failure shrinks that set.
     ///
-    /// An earlier writer that was fenced or killed may still have a root on its way, of the epoch in
-    /// which this mount begins or a little above. So the first root only claims that epoch, and
-    /// nothing counts until another has leapt past it.
+    /// Two kinds of root are trials, which count for nothing and are written again:
+    /// - The first of a mount. An earlier writer that was fenced or killed may have a root on its way,
+    ///   of the same epoch or a little above, so the next one leaps past that.
+    /// - One that brings a user's change to a disk that has just joined the set. Only with the trial can
+    ///   that disk later prove that the change was never acknowledged.
     fn publish(&mut self, contents: &Contents, closed: bool) -> Result<()> {
         let pool = self.pool;
-        let attempts = 2 * pool.roster.lock().members.len() + 1;
+        let attempts = 2 * pool.roster.lock().members.len() + 2;
+        let mut witnesses = self.log.write_set.clone();
         for _ in 0..attempts {
-            let (root, write_set, version) = self.next_root(contents, closed)?;
+            let (mut root, write_set, version) = self.next_root(contents, closed)?;
+            let is_witness = |link| witnesses.iter().any(|other| Arc::ptr_eq(link, other));
+            let is_trial =
+                !self.log.has_claimed || (self.log.by_user && !write_set.iter().all(is_witness));
+            if let Some(change) = root
+                .change
+                .as_mut()
+                .filter(|_| is_trial && self.log.by_user)
+            {
+                change.write_set.clear();
+            }
             let (bytes, checksum) = root.to_bytes(pool.id);
             let (name, bytes) = (root.name, Arc::new(bytes));
             self.log.stamp = name.stamp;
@@ -246,6 +259,9 @@ impl Committer<'_> {
             if !std::mem::replace(&mut self.log.has_claimed, true) {
                 let mut roster = pool.roster.lock();
                 roster.epoch = roster.epoch.saturating_add(EPOCH_LEAP);
+            }
+            if is_trial {
+                witnesses = write_set;
                 continue;
             }
             pool.discard_roots(&write_set, name);

@@ -283,6 +283,24 @@ fn going_back_past_upkeep_still_disproves_what_came_after_it() {
 }
 
 #[test]
+fn a_second_attempt_shows_that_the_first_was_never_acknowledged() {
+    let (mut disks, mut writer) = begin();
+    writer.root(&mut disks[..2]);
+    writer.inherited = Some(Change {
+        stamp: stamp(9, 3),
+        after: 1,
+        write_set: Vec::new(),
+        confirmed: false,
+    });
+    writer.root(&mut disks[1..]);
+    let archive = Archive::new(POOL, &disks[1..]);
+    let oldest = archive.states().pop().unwrap();
+    assert_eq!(oldest.stamp(), stamp(9, 1));
+    let history = archive.history_after(&oldest);
+    assert!(Archive::new(POOL, &disks).dissenters(&history).is_empty());
+}
+
+#[test]
 fn a_record_of_which_no_sector_is_left_may_have_been_acknowledged() {
     for earlier in 0..2 {
         let (mut disks, mut writer) = begin();
