@@ -264,3 +264,24 @@ fn a_repair_fills_no_place_that_it_was_not_given() {
     settle(&fs);
     assert_eq!(scene.world.at(&other, |place| place.used_bytes()), 0);
 }
+
+#[test]
+fn a_disk_that_fails_while_the_pool_opens_is_done_without() {
+    for seed in 0..1000 {
+        let scene = Scene::new("rs:k=2", 3, seed);
+        let ino = write(&scene.mount(1000).unwrap(), b"kept");
+        scene.world.restart();
+        // A disk may miss a root and no shard, which only a scan can tell.
+        scene.world.end_after(seed % 100, End::Kill);
+        let _ = scene.mount(1001);
+        scene.world.restart();
+        scene.set_faults(
+            &[0],
+            Faults {
+                error: 0.05,
+                ..WORKING
+            },
+        );
+        assert_holds(&scene.mount(1002).unwrap(), ino, b"kept");
+    }
+}

@@ -167,7 +167,7 @@ impl Pool {
             .next()
             .ok_or_else(|| no_root(&search))?;
         let pool = assemble(&search, &archive, &best.state, best.history, &options, 0)?;
-        if pool.roster.lock().has_quorum() && pool.scan().is_ok() {
+        if pool.roster.lock().has_quorum() && pool.scan_survivors().is_ok() {
             pool.judge_metadata();
         }
         pool.update_free_bytes();
@@ -208,7 +208,7 @@ impl Pool {
             let roster = pool.roster.lock();
             let needs_scan = roster.has_quorum() && roster.members.iter().any(Member::is_behind);
             drop(roster);
-            let has_metadata = needs_scan && pool.scan() == Ok(true);
+            let has_metadata = needs_scan && pool.scan_survivors() == Ok(true);
             if pool.roster.lock().can_lose() >= 0 {
                 return Ok(pool);
             }

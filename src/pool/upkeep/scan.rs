@@ -65,6 +65,18 @@ impl Pool {
         true
     }
 
+    /// Like `scan`, but starts again without any disk that fails meanwhile.
+    pub(in crate::pool) fn scan_survivors(&self) -> Result<bool> {
+        let present = || self.roster.lock().links().len();
+        loop {
+            let before = present();
+            match self.scan() {
+                Err(_) if present() < before => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// Returns whether all metadata has enough shards to be read.
     pub(in crate::pool) fn scan(&self) -> Result<bool> {
         let mut chores = self.chores.lock();
