@@ -155,6 +155,8 @@ fn an_old_disk_that_stands_in_does_not_push_out_the_one_that_replaced_it() {
     let new = Address::of_path("/new".into());
     let fs = rig.open();
     fs.pool().replace(&rig.disks[5], &new).unwrap();
+    // The old disk leaves only after a root has named the new one.
+    fs.commit().unwrap();
     repair(&fs);
     let expected = contents(1, 300_000);
     file(&fs, "file", &expected);
