@@ -80,7 +80,10 @@ impl Fs {
             self.admit(Need::Nothing)?;
             return self.remove_contents(ino, body).map(drop);
         }
-        let missing_bytes = len.saturating_sub(self.node(ino)?.inode.data_bytes);
+        // At least this much of the range holds no data. Counting the holes would take a walk of its extents.
+        let inode = self.node(ino)?.inode;
+        let beyond_bytes = end.saturating_sub(offset.max(inode.size));
+        let missing_bytes = len.saturating_sub(inode.data_bytes).max(beyond_bytes);
         self.with_room(|| {
             self.store.admit(Need::Space(0))?;
             let fits = missing_bytes <= self.pool().space().free_bytes;

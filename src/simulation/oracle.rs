@@ -11,6 +11,8 @@ pub struct Oracle {
     acknowledged: Model,
     /// The operations that lead from `acknowledged` to `current`.
     since: Vec<Operation>,
+    /// How many operations have ever succeeded.
+    pub done: usize,
 }
 
 impl Oracle {
@@ -21,12 +23,19 @@ impl Oracle {
             return Err(error);
         }
         assert_eq!(outcome, self.current.apply(&operation), "{operation:?}");
+        self.done += usize::from(outcome.is_ok());
         self.since.extend(outcome.is_ok().then_some(operation));
         Ok(())
     }
 
     pub fn acknowledge(&mut self) {
-        for operation in self.since.drain(..) {
+        self.acknowledge_first(self.done);
+    }
+
+    /// Acknowledges the operations up to the moment when `done` had this value.
+    pub fn acknowledge_first(&mut self, done: usize) {
+        let count = self.since.len().saturating_sub(self.done - done);
+        for operation in self.since.drain(..count) {
             self.acknowledged.apply(&operation).unwrap();
         }
     }

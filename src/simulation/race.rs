@@ -1,6 +1,6 @@
 //! Calls and a power cut while commits, compaction, repair and reads run on threads of their own.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::fault::list;
@@ -22,29 +22,40 @@ impl Drop for Stop<'_> {
 impl Run {
     pub fn race(&mut self, fs: &Fs) -> Outcome {
         self.tell("other threads start".into());
-        let chores: [fn(&Fs); 5] = [
-            |fs| fs.pool().tend(),
-            |fs| _ = fs.pool().work(),
-            |fs| _ = fs.upkeep(),
-            |fs| _ = fs.commit(),
-            |fs| _ = fs.sync(),
+        let (done, durable) = (&AtomicUsize::new(self.oracle.done), &AtomicUsize::new(0));
+        let acknowledging = |make_durable: fn(&Fs) -> bool| {
+            let before = done.load(Ordering::SeqCst);
+            if make_durable(fs) {
+                durable.fetch_max(before, Ordering::SeqCst);
+            }
+        };
+        let chores: [&(dyn Fn() + Sync); 5] = [
+            &|| fs.pool().tend(),
+            &|| _ = fs.pool().work(),
+            &|| _ = fs.upkeep(),
+            &|| acknowledging(|fs| fs.commit().is_ok()),
+            &|| acknowledging(|fs| fs.sync().is_ok()),
         ];
         let is_over = &AtomicBool::new(false);
-        std::thread::scope(|scope| {
+        let outcome = std::thread::scope(|scope| {
             let _stop = Stop(is_over);
             for chore in chores {
                 scope.spawn(move || {
                     while !is_over.load(Ordering::Relaxed) {
-                        chore(fs);
+                        chore();
                         std::thread::sleep(PAUSE);
                     }
                 });
             }
             (0..20).try_for_each(|_| {
+                done.store(self.oracle.done, Ordering::SeqCst);
                 std::thread::sleep(PAUSE);
                 self.step_in_race(fs)
             })
-        })
+        });
+        self.oracle
+            .acknowledge_first(durable.load(Ordering::SeqCst));
+        outcome
     }
 
     fn step_in_race(&mut self, fs: &Fs) -> Outcome {

@@ -187,6 +187,35 @@ fn a_reshape_reads_round_unreadable_sectors_on_every_disk() {
 }
 
 #[test]
+fn a_reshape_that_waits_for_lost_blocks_goes_on_once_a_scrub_has_read_them() {
+    let scene = Scene::new("rs:k=1", 3, 0);
+    let (fs, bytes) = (scene.mount(1).unwrap(), contents(0, MIB));
+    let ino = write(&fs, &bytes);
+    fs.commit().unwrap();
+    scene.set_faults(&[2], UNPLUGGED);
+    fs.pool().tend();
+    for disk in &scene.disks[..2] {
+        scene.world.at(disk, |place| {
+            let large = place.objects().into_iter().filter(|it| it.1.len() > MIB);
+            let shards = large.filter(|it| it.0.contains('/'));
+            place.bad_sectors = shards.map(|it| (it.0, 0..4096)).collect();
+        });
+    }
+    (fs.pool()
+        .reshape(Some("qc-msr"), &[], &scene.disks[2..], false))
+    .unwrap();
+    settle(&fs);
+    assert!(fs.pool().status().reshape.is_some());
+    for disk in &scene.disks[..2] {
+        scene.world.at(disk, |place| place.bad_sectors.clear());
+    }
+    fs.pool().request_scrub().unwrap();
+    settle(&fs);
+    assert!(fs.pool().status().reshape.is_none());
+    assert_holds(&fs, ino, &bytes);
+}
+
+#[test]
 fn a_misread_of_a_shards_coefficients_rebuilds_no_wrong_bytes() {
     let bytes = contents(0, 100_000);
     for seed in 1000..1060 {

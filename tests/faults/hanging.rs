@@ -3,9 +3,12 @@
 use std::fs::File;
 use std::io::Write;
 
-use crate::common::{MIB, Pool, Tree, Volume, number, require, write_seeded};
+use crate::common::{
+    MIB, Pool, Tree, Volume, assert_seeded, number, require, wait_until, write_seeded,
+};
 use crate::support::{
     LONG_DELAY, SEGMENT, Written, assert_held_by, despite, disk, fill, wait_for_disk,
+    without_seeming_to_work,
 };
 
 /// Puts the first disks on one filesystem of their own.
@@ -41,6 +44,32 @@ fn reads_writes_and_status_go_on_and_the_disk_is_taken_back() {
     assert_held_by(&mut pool, [0, 1, 2], &tree);
 }
 
+/// The deadline is far beyond the patience of the test, so nothing here may wait for it.
+#[test]
+fn reads_and_status_do_not_wait_behind_a_write_that_hangs() {
+    require!(Fuse, Loop);
+    let (volume, mut pool, _) = with_a_volume(1);
+    let tree = Tree::of(&pool.path("tree"));
+    pool.unmount();
+    pool.options = vec!["--deadline=3600".into()];
+    pool.mount();
+    let (frozen, written) = (volume.freeze(), pool.io().wchar);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| write_seeded(&pool.path("stuck"), 3, MIB));
+        despite(frozen, || {
+            wait_until("the other disks are written to", || {
+                pool.io().wchar > written + MIB as u64
+            });
+            tree.assert_at(&pool.path("tree"));
+            assert_seeded(&pool.path("large"), 1, SEGMENT);
+            assert_eq!(pool.status()["state"], "healthy");
+            assert!(!writer.is_finished());
+        });
+    });
+    pool.remount();
+    assert_seeded(&pool.path("stuck"), 3, MIB);
+}
+
 #[test]
 fn umount_and_the_next_mount_go_on() {
     require!(Fuse, Loop);
@@ -70,9 +99,8 @@ fn with_four_hanging_the_pool_is_unavailable_until_they_thaw() {
     let tree = Tree::of(&pool.path("tree"));
     despite(volume.freeze(), || {
         let write = |mut file: File| file.write_all(b"refused").and_then(|()| file.sync_all());
-        let error = File::create(pool.path("refused"))
-            .and_then(write)
-            .unwrap_err();
+        let create = || File::create(pool.path("refused")).and_then(write);
+        let error = without_seeming_to_work(&pool, create).unwrap_err();
         assert_eq!(error.raw_os_error(), Some(libc::EIO));
         for _ in 0..3 {
             assert_eq!(
@@ -85,5 +113,5 @@ fn with_four_hanging_the_pool_is_unavailable_until_they_thaw() {
     write_seeded(&pool.path("later"), 3, MIB);
     pool.remount();
     tree.assert_at(&pool.path("tree"));
-    crate::common::assert_seeded(&pool.path("later"), 3, MIB);
+    assert_seeded(&pool.path("later"), 3, MIB);
 }

@@ -46,7 +46,7 @@ fn lost_files(pool: &Pool) -> usize {
 #[track_caller]
 fn assert_most_are_readable(pool: &Pool) {
     let lost = lost_files(pool);
-    assert!((1..FILES / 2).contains(&lost), "{lost} files are lost");
+    assert!((1..FILES / 10).contains(&lost), "{lost} files are lost");
 }
 
 #[track_caller]

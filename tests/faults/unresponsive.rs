@@ -7,6 +7,7 @@ use rustix::process::Signal;
 use crate::common::{MIB, Pool, Tree, Volume, evict, number, require, write_seeded};
 use crate::support::{
     LONG_DELAY, SEGMENT, assert_held_by, despite, fill, unreadable_pages, wait_for_disk,
+    without_seeming_to_work,
 };
 
 struct Stopped<'a>(&'a Pool);
@@ -84,13 +85,12 @@ fn small_reads_go_round_a_device_that_hangs() {
 }
 
 #[test]
-fn once_a_read_has_failed_the_status_is_unavailable() {
+fn with_four_of_them_the_status_is_never_degraded() {
     require!(Fuse);
     let (host, pool, tree) = with_a_host(4);
     despite(Stopped::new(&host), || {
-        let error = fs::read(pool.path("large"))
-            .map(|bytes| bytes.len())
-            .unwrap_err();
+        let read = || fs::read(pool.path("large")).map(|bytes| bytes.len());
+        let error = without_seeming_to_work(&pool, read).unwrap_err();
         assert_eq!(error.raw_os_error(), Some(libc::EIO));
         assert_eq!(
             pool.on_target(&["status", "--json"]).exits(4).json()["state"],

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use crate::common::{
@@ -88,6 +89,37 @@ fn fills_as_df_says(mut small: Small) {
         "{stored_bytes} of {promised_bytes}"
     );
     small.recovers();
+}
+
+#[test]
+fn writing_works_again_after_one_removal_or_truncation() {
+    require!(Fuse, Root);
+    let mut small = Small::new(Volume::tmpfs, [60; 6]);
+    let (first, second) = (small.pool.path("first"), small.pool.path("second"));
+    write_seeded(&first, 1, 4 * FILE_BYTES);
+    write_seeded(&second, 2, 4 * FILE_BYTES);
+    small.fill();
+    fs::remove_file(&first).unwrap();
+    small.add_file().unwrap();
+    small.fill();
+    fs::rename(&second, &first).unwrap();
+    open(&first).set_len(1000).unwrap();
+    small.add_file().unwrap();
+    small.pool.remount();
+    small.assert_whole(0);
+    assert_eq!(fs::read(first).unwrap(), seeded(2, 4 * FILE_BYTES)[..1000]);
+}
+
+#[test]
+fn the_data_of_a_file_is_no_room_for_extending_it() {
+    require!(Fuse, Root);
+    let small = Small::new(Volume::tmpfs, [50; 6]);
+    let space = rustix::fs::statvfs(&small.pool.mnt).unwrap();
+    let len = space.f_bavail * space.f_frsize * 3 / 4;
+    write_seeded(&small.pool.path("file"), 1, len as usize);
+    let file = open(&small.pool.path("file"));
+    let allocate = |offset| fallocate(&file, FallocateFlags::empty(), offset, len);
+    assert_eq!((allocate(0), allocate(len)), (Ok(()), Err(Errno::NOSPC)));
 }
 
 #[test]

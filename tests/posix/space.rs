@@ -58,7 +58,9 @@ fn the_metadata_of_deleted_files_is_given_back() {
     pool.remount();
     let full_bytes = pool.stored_bytes() - empty_bytes;
     fs::remove_dir_all(pool.path("tree")).unwrap();
-    settles(&pool, empty_bytes, full_bytes / 4);
+    // An index of less than 1 MiB is not worth rebuilding, which shows in a small pool.
+    let share = if is_soak() { 100 } else { 4 };
+    settles(&pool, empty_bytes, full_bytes / share);
 }
 
 #[test]
@@ -106,6 +108,7 @@ fn a_crash_during_compaction_loses_nothing() {
     fs::File::open(&pool.mnt).unwrap().sync_all().unwrap();
     let limit_bytes = count / 3 * len as u64 * 2 * 13 / 10;
     // Each daemon is killed once it has written a little more than the one before.
+    let mut interruptions = 0;
     for round in 1..6 {
         let start = pool.io();
         let is_done = || pool.stored_bytes() <= empty_bytes + limit_bytes;
@@ -113,8 +116,10 @@ fn a_crash_during_compaction_loses_nothing() {
             > round * 8 * MIB as u64
             || is_done()));
         pool.kill();
+        interruptions += u32::from(pool.stored_bytes() > empty_bytes + limit_bytes);
         pool.mount();
     }
+    assert!(interruptions > 0, "every kill came after the compaction");
     settles(&pool, empty_bytes, limit_bytes);
     for index in (0..count).step_by(3) {
         assert!(

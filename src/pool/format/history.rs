@@ -42,8 +42,11 @@ pub struct Change {
 /// An earlier mount, as the next one found it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ended {
-    /// The state from which the next mount went on, or a later one with no acknowledged change by a user between.
+    /// The state from which the next mount went on.
     pub last: Stamp,
+    /// From there up to this sequence number, the session acknowledged no change by a user. Another
+    /// mount may still have found one of its attempts, and confirmed that.
+    pub quiet_until: u64,
     /// Undamaged disks, each with the last sequence number of this session that it had.
     pub witnesses: Vec<(MemberId, u64)>,
 }
@@ -98,9 +101,9 @@ impl History {
     }
 
     pub fn includes(&self, stamp: Stamp) -> bool {
-        self.sessions.iter().any(|ended| {
-            ended.last.session == stamp.session && stamp.sequence <= ended.last.sequence
-        })
+        self.sessions
+            .iter()
+            .any(|ended| ended.last.session == stamp.session && stamp.sequence <= ended.quiet_until)
     }
 
     pub fn sets_aside(&self, change: &Change) -> bool {
@@ -120,12 +123,13 @@ impl History {
 }
 
 impl Ended {
-    /// Whether the change was a trial, or a member of its write set stopped just before it.
+    /// Whether the change was a trial or was given up, or a member of its write set stopped just before it.
     fn disproves(&self, change: &Change) -> bool {
         let just_before = change.after..change.stamp.sequence;
         !change.confirmed
-            && change.after <= self.last.sequence
+            && change.after <= self.quiet_until
             && (change.write_set.is_empty()
+                || change.stamp.sequence <= self.quiet_until
                 || self.witnesses.iter().any(|(member, sequence)| {
                     change.write_set.contains(member) && just_before.contains(sequence)
                 }))
@@ -144,6 +148,7 @@ mod tests {
         History {
             sessions: vec![Ended {
                 last,
+                quiet_until: last.sequence,
                 witnesses: vec![witness],
             }],
             verdicts: vec![],
@@ -174,6 +179,7 @@ mod tests {
             history.end_session(
                 Ended {
                     last,
+                    quiet_until: last.sequence,
                     witnesses: vec![],
                 },
                 Some(&change(true)),

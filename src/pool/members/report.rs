@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use super::roster::{Member, Roster};
 use crate::code::Code;
+use crate::pool::format::label::MemberId;
 use crate::pool::format::root::Role;
 use crate::pool::status::{
     CodeStatus, DiskState, DiskStatus, Errors, Event, Progress, Reads, State, Status,
@@ -23,8 +25,28 @@ pub fn code_status(code: &Code) -> CodeStatus {
     }
 }
 
-fn disk_status(member: &Member) -> DiskStatus {
+/// Disks that hang together miss the deadline one by one. So once a disk is lost, those that are halfway
+/// there count as failed, if the pool cannot work without them. Returns them, and how many more may be lost.
+fn allow_for_silence(roster: &Roster, deadline: Duration) -> (Vec<MemberId>, isize) {
+    let links = roster.links();
+    let silent: Vec<MemberId> = (links.iter())
+        .filter(|link| link.queue.longest_running() > deadline / 2)
+        .map(|link| link.label.member)
+        .collect();
+    let surplus = roster.surplus(|it| it.link.is_some() && !silent.contains(&it.record.id));
+    if surplus < 0 && !roster.members.iter().all(Member::is_current) {
+        (silent, surplus.min(roster.can_lose()))
+    } else {
+        (Vec::new(), roster.can_lose())
+    }
+}
+
+fn disk_status(member: &Member, is_silent: bool) -> DiskStatus {
     let (state, reason) = match (&member.link, member.record.complete) {
+        _ if is_silent => (
+            DiskState::Failed,
+            Some("it has not answered for half of the deadline".into()),
+        ),
         (None, _) => {
             let obstacle = member
                 .obstacle
@@ -136,7 +158,7 @@ impl Pool {
         let (space, (repair, scrub)) = (self.space(), self.chore_status());
         let layout_bytes = self.catalog.read().contents.layout_bytes.clone();
         let roster = self.roster.lock();
-        let can_lose = roster.can_lose();
+        let (silent, can_lose) = allow_for_silence(&roster, self.options.deadline);
         let advancing = |member: &Member| member.is_behind() && member.obstacle.is_none();
         let repairs = self.check_writable(&roster).is_ok()
             && roster
@@ -197,7 +219,7 @@ impl Pool {
             disks: roster
                 .members
                 .iter()
-                .map(disk_status)
+                .map(|member| disk_status(member, silent.contains(&member.record.id)))
                 .chain(foreign)
                 .collect(),
             disks_needed: (-can_lose).max(0) as usize,

@@ -182,7 +182,7 @@ impl<'a> Archive<'a> {
     }
 
     /// The end of the run after a state in which no change by a user was acknowledged.
-    fn quiet_until(&self, state: &State) -> Stamp {
+    fn quiet_until(&self, state: &State) -> u64 {
         let stamp_of_change = |it: &State| it.change().map(|change| change.stamp);
         let mut last = state.stamp();
         for later in self.states().iter().rev() {
@@ -197,12 +197,12 @@ impl<'a> Archive<'a> {
                 last.sequence = last.sequence.max(change.stamp.sequence.saturating_sub(1));
             }
         }
-        last
+        last.sequence
     }
 
     /// The history of a mount that goes on from a state.
     pub fn history_after(&self, state: &State) -> History {
-        let last = self.quiet_until(state);
+        let (last, quiet_until) = (state.stamp(), self.quiet_until(state));
         // A last root with a change of its own may have failed, and been followed by another.
         let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
         let witness = |disk: &Testimony| {
@@ -220,7 +220,14 @@ impl<'a> Archive<'a> {
             .filter_map(witness)
             .collect();
         let mut history = state.root.history.clone();
-        history.end_session(Ended { last, witnesses }, state.change());
+        history.end_session(
+            Ended {
+                last,
+                quiet_until,
+                witnesses,
+            },
+            state.change(),
+        );
         history
     }
 

@@ -110,6 +110,9 @@ impl Pool {
         if let Some(lost) = lost.clone().filter(|_| chores.damage.len() < MOST_SEGMENTS) {
             chores.damage.insert(segment.number, lost);
         }
+        if known.is_some() && lost.is_none() {
+            chores.recode_refused = None;
+        }
         drop(chores);
         if known.is_none() && lost.is_some() {
             tracing::error!(

@@ -7,7 +7,7 @@ mod writer;
 pub use backing::{
     Written, copy_disk, flip, home, large_shards, restore_disk, roots, ruin, shards,
 };
-pub use observe::{changes, disk, leaves_alone, stays, wait_for_disk};
+pub use observe::{changes, disk, leaves_alone, stays, wait_for_disk, without_seeming_to_work};
 pub use writer::Writer;
 
 use std::fs::File;

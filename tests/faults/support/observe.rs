@@ -60,3 +60,17 @@ pub fn changes(pool: &Pool, disk: Option<usize>) -> Vec<(String, String)> {
     };
     pool.log().lines().filter_map(change).collect()
 }
+
+/// Asks for the status for as long as a call waits for too many disks. It must never be said that the
+/// pool has lost disks and works.
+pub fn without_seeming_to_work<T: Send>(pool: &Pool, call: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| {
+        let caller = scope.spawn(call);
+        while !caller.is_finished() {
+            let status = pool.status();
+            let state = status["state"].as_str();
+            assert!(matches!(state, Some("healthy" | "unavailable")), "{status}");
+        }
+        caller.join().unwrap()
+    })
+}

@@ -298,6 +298,18 @@ fn a_second_attempt_shows_that_the_first_was_never_acknowledged() {
     assert_eq!(oldest.stamp(), stamp(9, 1));
     let history = archive.history_after(&oldest);
     assert!(Archive::new(POOL, &disks).dissenters(&history).is_empty());
+
+    // But a mount that saw only the first attempt has shown it to its users.
+    let first = Archive::new(POOL, &disks[..1]).states()[0]
+        .change()
+        .cloned();
+    let mut other = Writer::mount(&disks[..1], 4, &[0]);
+    other.inherited = first.map(|change| Change {
+        confirmed: true,
+        ..change
+    });
+    other.root(&mut disks[..1]);
+    assert_eq!(Archive::new(POOL, &disks).dissenters(&history).len(), 1);
 }
 
 #[test]
