@@ -75,8 +75,11 @@ impl Seaweed {
         ]);
         command.args(["-master.telemetry=false", "-master.volumeSizeLimitMB=1024"]);
         command.args(["-volume.max=100", "-volume.minFreeSpace=0"]);
-        command.args(["-s3", "-s3.config=s3.json", "-s3.autoCreateBucket=false"]);
-        command.args(["-s3.port.iceberg=0", "-s3.port.lance=0"]);
+        command.args(["-s3", "-s3.config=s3.json", "-s3.port.iceberg=0"]);
+        command.args(known_flags(&[
+            "-s3.autoCreateBucket=false",
+            "-s3.port.lance=0",
+        ]));
         command.args(["-s3.localSocket=s3.sock", "-filer.localSocket=filer.sock"]);
         for (service, [http, grpc]) in SERVICES.iter().zip(self.ports) {
             command.arg(format!("-{service}.port={http}"));
@@ -137,6 +140,17 @@ impl Seaweed {
             let _ = fs::remove_file(format!("/tmp/seaweedfs-{service}-grpc-{grpc}.sock"));
         }
     }
+}
+
+/// Those that the installed release has, since it refuses any other.
+fn known_flags<'a>(flags: &[&'a str]) -> Vec<&'a str> {
+    let help = Command::new("weed")
+        .args(["server", "-h"])
+        .output()
+        .unwrap();
+    let help = String::from_utf8([help.stdout, help.stderr].concat()).unwrap();
+    let is_known = |flag: &&str| help.contains(flag.split('=').next().unwrap());
+    flags.iter().copied().filter(is_known).collect()
 }
 
 fn status(port: u16, request: &str) -> Option<u16> {
