@@ -40,11 +40,16 @@ struct Note {
 pub struct Lock {
     directory: File,
     ticket: u64,
-    /// The version of the file that was read last.
-    seen: Mutex<Option<Identity>>,
     pub watch: Arc<Watch>,
     /// Held during a write to the journal, so that one which timed out cannot land on a later one.
     pub journal: Mutex<()>,
+}
+
+/// Looks for a request to give way, without keeping the lock from being given up.
+pub struct Lookout {
+    ticket: u64,
+    /// The version of the file that was read last.
+    seen: Mutex<Option<Identity>>,
 }
 
 impl Lock {
@@ -100,7 +105,6 @@ impl Lock {
         let lock = Arc::new(Self {
             directory,
             ticket: note.ticket,
-            seen: Mutex::default(),
             journal: Mutex::default(),
             watch: Arc::new(Watch::start(home)?),
         });
@@ -126,6 +130,15 @@ impl Lock {
         Ok(lock)
     }
 
+    pub fn lookout(&self) -> Lookout {
+        Lookout {
+            ticket: self.ticket,
+            seen: Mutex::default(),
+        }
+    }
+}
+
+impl Lookout {
     /// The error to give from now on, if a newcomer has asked for the lock.
     pub fn eviction(&self, home: &Home) -> Option<DiskError> {
         let version = Identity::of(home.enter().ok()?, LOCK).ok();

@@ -9,7 +9,7 @@ use rustix::fs::{AtFlags, CWD, OFlags, StatVfsMountFlags};
 
 use super::file::{self, Identity};
 use super::home::Home;
-use super::lock::Lock;
+use super::lock::{Lock, Lookout};
 use super::reserve::{self, Reserve};
 use super::unflushed::{Unflushed, sync_failed};
 use super::watch::Watch;
@@ -22,6 +22,7 @@ pub struct Writer {
     watch: Arc<Watch>,
     /// The lock, or why there is no more writing. A write keeps the lock until it is done.
     lock: Mutex<Result<Arc<Lock>>>,
+    lookout: Lookout,
     /// Set for good by a failed flush, since the kernel may have dropped what it could not write.
     failure: Mutex<Option<DiskError>>,
     journal: Identity,
@@ -47,6 +48,7 @@ impl Writer {
         Ok(Self {
             home,
             watch,
+            lookout: lock.lookout(),
             lock: Mutex::new(Ok(lock)),
             failure: Mutex::default(),
             journal,
@@ -57,7 +59,12 @@ impl Writer {
 
     fn permit(&self) -> Result<Arc<Lock>> {
         let lock = self.lock.lock().clone()?;
-        self.failure.lock().clone().map_or(Ok(lock), Err)
+        self.may_write().map(|()| lock)
+    }
+
+    fn may_write(&self) -> Result<()> {
+        let stopped = self.lock.lock().as_ref().err().cloned();
+        stopped.or(self.failure.lock().clone()).map_or(Ok(()), Err)
     }
 
     fn fail(&self, error: DiskError) -> DiskError {
@@ -131,7 +138,7 @@ impl Writer {
     pub fn flush(&self) -> Result<()> {
         let _lock = self.permit()?;
         self.unflushed.flush(&self.home, |error| self.fail(error))?;
-        self.permit()?;
+        self.may_write()?;
         if self.has_its_journal()? {
             Ok(())
         } else {
@@ -148,11 +155,10 @@ impl Writer {
     }
 
     pub fn check(&self) -> Result<()> {
-        let lock = self.lock.lock().clone()?;
-        if let Some(fenced) = lock.eviction(&self.home) {
+        if let Some(fenced) = self.lookout.eviction(&self.home) {
             self.stop(fenced);
         }
-        self.permit()?;
+        self.may_write()?;
         require_writable(&self.home)
     }
 
@@ -191,4 +197,26 @@ pub fn gone_if_missing<T>(outcome: Result<T>) -> Result<T> {
         DiskError::NotFound => DiskError::Gone,
         error => error,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::holder::Holder;
+
+    /// Otherwise the next writer could find the lock taken after this one has given it up.
+    #[test]
+    fn a_check_takes_no_share_in_the_lock() {
+        let top = tempfile::tempdir().unwrap();
+        let home = Arc::new(Home::open(top.path().canonicalize().unwrap()).unwrap());
+        let lock = Lock::take(&home, &Holder::this_process(), 1, false).unwrap();
+        let shares = Arc::downgrade(&lock);
+        let writer = Writer::start(home, lock).unwrap();
+        std::thread::scope(|scope| {
+            let checks = scope.spawn(|| (0..20_000).for_each(|_| writer.check().unwrap()));
+            while !checks.is_finished() {
+                assert_eq!(shares.strong_count(), 1);
+            }
+        });
+    }
 }
