@@ -9,9 +9,13 @@ pub const ALIGN: usize = 4096;
 const HUGE_PAGE: usize = 2 << 20;
 const SMALLEST_REUSED_BYTES: usize = 64 << 10;
 const MOST_IDLE_BYTES: usize = 128 << 20;
+/// Beyond this much, idle buffers of other sizes make way for a fresh one.
+const MOST_UNSUITED_BYTES: usize = 32 << 20;
 
-/// Oldest first.
-static IDLE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+static IDLE: Mutex<Idle> = Mutex::new(Idle(Vec::new()));
+
+/// Oldest first. What its methods evict is returned, to be freed outside the lock.
+struct Idle(Vec<Vec<u8>>);
 
 #[derive(Default)]
 pub struct Buffer {
@@ -73,24 +77,43 @@ fn reuse(size: usize) -> Option<Vec<u8>> {
     if size < SMALLEST_REUSED_BYTES {
         return None;
     }
-    let mut idle = IDLE.lock();
-    let index = idle.iter().rposition(|memory| memory.len() == size)?;
-    Some(idle.remove(index))
+    let taken = IDLE.lock().take(size);
+    taken.ok()
+}
+
+impl Idle {
+    /// A buffer of this size, or else those that make way for one.
+    fn take(&mut self, size: usize) -> Result<Vec<u8>, Vec<Vec<u8>>> {
+        match self.0.iter().rposition(|memory| memory.len() == size) {
+            Some(index) => Ok(self.0.remove(index)),
+            None => Err(self.trim(self.bytes().saturating_sub(size).max(MOST_UNSUITED_BYTES))),
+        }
+    }
+
+    fn put(&mut self, memory: Vec<u8>) -> Vec<Vec<u8>> {
+        self.0.push(memory);
+        self.trim(MOST_IDLE_BYTES)
+    }
+
+    fn bytes(&self) -> usize {
+        self.0.iter().map(Vec::len).sum()
+    }
+
+    fn trim(&mut self, most_bytes: usize) -> Vec<Vec<u8>> {
+        let (mut bytes, mut evicted) = (self.bytes(), Vec::new());
+        while bytes > most_bytes {
+            let oldest = self.0.remove(0);
+            bytes -= oldest.len();
+            evicted.push(oldest);
+        }
+        evicted
+    }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if self.memory.len() < SMALLEST_REUSED_BYTES {
-            return;
-        }
-        let mut evicted = Vec::new();
-        let mut idle = IDLE.lock();
-        idle.push(std::mem::take(&mut self.memory));
-        let mut bytes: usize = idle.iter().map(Vec::len).sum();
-        while bytes > MOST_IDLE_BYTES {
-            let oldest = idle.remove(0);
-            bytes -= oldest.len();
-            evicted.push(oldest);
+        if self.memory.len() >= SMALLEST_REUSED_BYTES {
+            let _evicted = IDLE.lock().put(std::mem::take(&mut self.memory));
         }
     }
 }
@@ -122,5 +145,35 @@ impl DerefMut for Buffer {
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    fn full() -> Idle {
+        let mut idle = Idle(Vec::new());
+        (0..40).for_each(|_| drop(idle.put(vec![0; 4 * MIB])));
+        assert_eq!(idle.bytes(), MOST_IDLE_BYTES);
+        idle
+    }
+
+    #[test]
+    fn a_buffer_that_is_reused_evicts_nothing() {
+        let mut idle = full();
+        assert_eq!(idle.take(4 * MIB).map(|it| it.len()).ok(), Some(4 * MIB));
+        assert_eq!(idle.bytes(), MOST_IDLE_BYTES - 4 * MIB);
+    }
+
+    #[test]
+    fn buffers_of_other_sizes_make_way_for_fresh_ones_down_to_a_floor() {
+        let mut idle = full();
+        assert!(idle.take(12 * MIB).is_err());
+        assert_eq!(idle.bytes(), MOST_IDLE_BYTES - 12 * MIB);
+        (0..20).for_each(|_| drop(idle.take(12 * MIB)));
+        assert_eq!(idle.bytes(), MOST_UNSUITED_BYTES);
     }
 }

@@ -15,6 +15,9 @@ use crate::pool::{Committer, Error, Page, Pages, Pool, Refusal, Result};
 
 /// The file format of `redb` that this release reads and writes.
 const REDB_FORMAT: u32 = 3;
+const CACHE_BYTES: usize = 96 << 20;
+/// The old tree's cache during a rebuild, which must not double the memory that the index takes.
+const FORMER_CACHE_BYTES: usize = 8 << 20;
 /// A rebuild begins when the pages take this many times the bytes of the entries, and some more.
 const BLOAT: u64 = 3;
 const SLACK_BYTES: u64 = if cfg!(test) { 96 << 10 } else { 1 << 20 };
@@ -44,6 +47,8 @@ pub struct Index {
     is_dirty: bool,
     /// A tree must be opened again before it is used.
     pub is_broken: bool,
+    /// The old tree still has the cache that it had before the rebuild began.
+    has_both_caches: bool,
     /// The other space may have pages that nothing needs.
     has_leftovers: bool,
     /// Entries have changed since the last rebuild began. Only then may another, so it cannot loop.
@@ -83,11 +88,11 @@ impl Index {
 
     pub fn open(pool: &Arc<Pool>) -> Result<Self> {
         let header = Header::of(pool)?;
-        let tree = Tree::open(pool, header.space, header.len)?;
+        let tree = Tree::open(pool, header.space, header.len, CACHE_BYTES)?;
         let former = header
             .former
             .as_ref()
-            .map(|&(len, _)| Tree::open(pool, header.space ^ 1, len))
+            .map(|&(len, _)| Tree::open(pool, header.space ^ 1, len, FORMER_CACHE_BYTES))
             .transpose()?;
         let has_leftovers = former.is_none()
             && !pool
@@ -106,6 +111,7 @@ impl Index {
             former,
             is_dirty: false,
             is_broken: false,
+            has_both_caches: false,
             has_leftovers,
             has_changed: false,
         })
@@ -185,6 +191,8 @@ impl Index {
         if self.header.former.is_none() && self.former.take().is_some() {
             self.has_leftovers = true;
         }
+        // Only opening a tree sets the size of its cache.
+        self.is_broken |= std::mem::take(&mut self.has_both_caches) && self.former.is_some();
         Ok(snapshot)
     }
 
@@ -215,7 +223,8 @@ impl Index {
         self.has_changed |= !changes.is_empty();
         if self.is_due_for_rebuild() {
             self.has_changed = false;
-            let tree = Tree::open(&self.pool, self.header.space ^ 1, 0)?;
+            let tree = Tree::open(&self.pool, self.header.space ^ 1, 0, CACHE_BYTES)?;
+            self.has_both_caches = true;
             self.former = Some(std::mem::replace(&mut self.tree, tree));
             self.header.space ^= 1;
             self.is_dirty = true;

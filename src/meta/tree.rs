@@ -10,7 +10,6 @@ use super::pages::{Backend, PageFile};
 use crate::pool::{Error, Pool, Result};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("index");
-const CACHE_BYTES: usize = 96 << 20;
 /// What the tree spends on an entry beside its key and value.
 const ENTRY_BYTES: usize = 8;
 
@@ -45,10 +44,10 @@ fn cause(error: impl Into<redb::Error>) -> Error {
 
 impl Tree {
     /// With a length of zero, makes an empty one.
-    pub fn open(pool: &Arc<Pool>, space: u8, len: u64) -> Result<Self> {
+    pub fn open(pool: &Arc<Pool>, space: u8, len: u64, cache_bytes: usize) -> Result<Self> {
         let file = PageFile::new(pool, space, len);
         let database = Database::builder()
-            .set_cache_size(CACHE_BYTES)
+            .set_cache_size(cache_bytes)
             .create_with_backend(Backend(file.clone()));
         let tree = Self {
             file,
