@@ -10,7 +10,7 @@ const HUGE_PAGE: usize = 2 << 20;
 const SMALLEST_REUSED_BYTES: usize = 64 << 10;
 const MOST_IDLE_BYTES: usize = 128 << 20;
 /// Beyond this much, idle buffers of other sizes make way for a fresh one.
-const MOST_UNSUITED_BYTES: usize = 32 << 20;
+const MOST_UNSUITED_BYTES: usize = 16 << 20;
 
 static IDLE: Mutex<Idle> = Mutex::new(Idle(Vec::new()));
 
@@ -78,7 +78,22 @@ fn reuse(size: usize) -> Option<Vec<u8>> {
         return None;
     }
     let taken = IDLE.lock().take(size);
-    taken.ok()
+    taken.map_err(give_back).ok()
+}
+
+/// Freeing is not enough: the allocator may have found room for a buffer amid small, lasting objects.
+#[allow(unsafe_code)]
+fn give_back(evicted: Vec<Vec<u8>>) {
+    let page = rustix::param::page_size();
+    for mut memory in evicted {
+        let start = memory.as_ptr().addr().wrapping_neg() % page;
+        let len = memory.len().saturating_sub(start) / page * page;
+        if let Some(pages) = memory.get_mut(start..start + len) {
+            let advice = rustix::mm::Advice::LinuxDontNeed;
+            // SAFETY: these whole pages are ours alone, and at most they come to hold zeros.
+            let _ = unsafe { rustix::mm::madvise(pages.as_mut_ptr().cast(), len, advice) };
+        }
+    }
 }
 
 impl Idle {
@@ -113,7 +128,8 @@ impl Idle {
 impl Drop for Buffer {
     fn drop(&mut self) {
         if self.memory.len() >= SMALLEST_REUSED_BYTES {
-            let _evicted = IDLE.lock().put(std::mem::take(&mut self.memory));
+            let evicted = IDLE.lock().put(std::mem::take(&mut self.memory));
+            give_back(evicted);
         }
     }
 }
