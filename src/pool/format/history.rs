@@ -94,10 +94,14 @@ impl History {
             .drain(..self.verdicts.len().saturating_sub(MOST_VERDICTS));
     }
 
-    pub fn follows(&self, session: u64) -> bool {
+    pub fn ended(&self, session: u64) -> Option<&Ended> {
         self.sessions
             .iter()
-            .any(|ended| ended.last.session == session)
+            .find(|ended| ended.last.session == session)
+    }
+
+    pub fn follows(&self, session: u64) -> bool {
+        self.ended(session).is_some()
     }
 
     pub fn includes(&self, stamp: Stamp) -> bool {
@@ -113,8 +117,7 @@ impl History {
     /// Whether nothing acknowledged is lost by overwriting a disk whose last change is this one.
     pub fn absorbs(&self, change: &Change) -> bool {
         let abandoned = self.verdicts.contains(&(change.stamp, Verdict::Abandoned));
-        let mut sessions = self.sessions.iter();
-        let ended = sessions.find(|ended| ended.last.session == change.stamp.session);
+        let ended = self.ended(change.stamp.session);
         abandoned
             || ended.is_some_and(|ended| {
                 change.stamp.sequence <= ended.last.sequence || ended.disproves(change)

@@ -200,24 +200,30 @@ impl<'a> Archive<'a> {
         last.sequence
     }
 
+    /// A disk's member and where a session stopped on it, if that is certain.
+    ///
+    /// A later mount deletes the session's roots and overwrites its records, so that the disk seems to
+    /// have stopped earlier than it did. Then only what that mount noted counts.
+    fn witness(&self, disk: usize, session: u64) -> Option<(MemberId, u64)> {
+        let (root, disk) = (self.tip(disk)?.root, &self.disks[disk]);
+        let member = disk.evidence.member;
+        if root.name.stamp.session != session {
+            let witnesses = &root.history.ended(session)?.witnesses;
+            return witnesses.iter().copied().find(|it| it.0 == member);
+        }
+        let sequence = disk.last_of(session)?;
+        let next = Stamp { session, sequence }.next();
+        (!self.framing.is_rotten(&disk.evidence.journal, next)).then_some((member, sequence))
+    }
+
     /// The history of a mount that goes on from a state.
     pub fn history_after(&self, state: &State) -> History {
         let (last, quiet_until) = (state.stamp(), self.quiet_until(state));
         // A last root with a change of its own may have failed, and been followed by another.
         let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
-        let witness = |disk: &Testimony| {
-            let own = Stamp {
-                sequence: disk.last_of(last.session)?,
-                ..last
-            };
-            (!self.framing.is_rotten(&disk.evidence.journal, own.next()))
-                .then_some((disk.evidence.member, own.sequence))
-        };
-        let witnesses = self
-            .disks
-            .iter()
+        let witnesses = (0..self.disks.len())
             .filter(|_| !is_final)
-            .filter_map(witness)
+            .filter_map(|disk| self.witness(disk, last.session))
             .collect();
         let mut history = state.root.history.clone();
         history.end_session(

@@ -245,6 +245,48 @@ fn going_back_is_allowed_only_past_what_a_member_of_the_write_set_never_got() {
     assert_eq!(objections(&disks)[1], (stamp(9, 1), vec![0]));
 }
 
+/// After a record, a root reaches this many disks. The last disk is then mounted alone.
+fn with_one_disk_written_since(reached: usize) -> Vec<Evidence> {
+    let (mut disks, mut writer) = begin();
+    writer.record(&mut disks);
+    writer.root(&mut disks[..reached]);
+    let mut later = Writer::mount(&disks[2..], 4, &[2]);
+    later.inherited = Archive::new(POOL, &disks[2..]).states()[0]
+        .change()
+        .cloned();
+    later.root(&mut disks[2..]);
+    disks
+}
+
+#[test]
+fn a_disk_that_has_lost_a_root_to_a_later_mount_does_not_disprove_it() {
+    for deleted in [1..2, 0..2] {
+        let mut disks = with_one_disk_written_since(3);
+        disks[2].roots.drain(deleted);
+        assert!(objections(&disks).contains(&(stamp(9, 2), vec![0, 1, 2])));
+    }
+}
+
+#[test]
+fn a_later_mount_vouches_for_what_its_disk_never_got() {
+    let mut disks = with_one_disk_written_since(2);
+    disks[2].roots.remove(0);
+    disks[2].journal = Buffer::default();
+    let archive = Archive::new(POOL, &disks);
+    let oldest = archive.states().pop().unwrap();
+    let ended = archive.history_after(&oldest).sessions.pop().unwrap();
+    assert_eq!(ended.witnesses, [(0, 3), (1, 3), (2, 2)]);
+}
+
+#[test]
+fn a_disk_with_no_root_left_disproves_nothing() {
+    let (mut disks, mut writer) = begin();
+    writer.record(&mut disks);
+    writer.root(&mut disks);
+    disks[2].roots.clear();
+    assert!(objections(&disks).contains(&(stamp(9, 2), vec![0, 1])));
+}
+
 #[test]
 fn a_root_that_reached_one_absent_disk_is_no_conflict() {
     let (mut disks, mut writer) = begin();
