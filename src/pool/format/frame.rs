@@ -114,12 +114,16 @@ impl Framing {
             .collect()
     }
 
-    /// Whether a message has rotted in this copy. A torn write leaves sectors that are old or
-    /// blank; only damage leaves ones that fail their check.
-    pub fn is_rotten(&self, copy: &[u8], stamp: Stamp) -> bool {
+    /// A torn write leaves sectors that are old or blank; only damage leaves ones that fail their check.
+    pub fn has_damage(&self, bytes: &[u8]) -> bool {
         let is_damaged = |sector: &[u8]| !is_blank(sector) && self.sector(sector).is_none();
+        bytes.chunks_exact(SECTOR).any(is_damaged)
+    }
+
+    /// Whether a message has rotted in this copy.
+    pub fn is_rotten(&self, copy: &[u8], stamp: Stamp) -> bool {
         if let Some(span) = self.span(copy, stamp) {
-            return copy[span].chunks_exact(SECTOR).any(is_damaged);
+            return self.has_damage(&copy[span]);
         }
         // Nothing may be left of it. It would follow the record before, or else begin the lap.
         let before = Stamp {
@@ -128,7 +132,7 @@ impl Framing {
         };
         let start = self.span(copy, before).map_or(0, |span| span.end);
         copy.get(start..start + JOURNAL_ALIGN)
-            .is_some_and(|block| block.chunks_exact(SECTOR).all(is_damaged))
+            .is_some_and(|block| block.chunks_exact(SECTOR).all(|it| self.has_damage(it)))
     }
 
     /// Where a message lies in a copy, if any sector of it is good.

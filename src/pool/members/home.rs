@@ -42,13 +42,15 @@ pub fn tolerate(read: disk::Result<Buffer>) -> disk::Result<Buffer> {
     }
 }
 
-/// A root holds its sectors twice, so one that cannot be read need not take the rest with it.
+/// A root holds its sectors twice, so one that cannot be read need not take the rest with it. It comes back
+/// as ones, so that it does not pass for a part that was never written.
 fn read_root(disk: &dyn Disk, name: RootName, len: usize) -> disk::Result<Buffer> {
     match disk.get(&name.file(), 0, len) {
         Err(DiskError::Failed(_)) => {}
         read => return tolerate(read),
     }
-    let mut root = Buffer::zeroed(len);
+    let mut root = Buffer::dirty(len);
+    root.fill(u8::MAX);
     for (index, part) in root
         .chunks_mut(JOURNAL_ALIGN)
         .enumerate()

@@ -1,5 +1,6 @@
 //! Which state to go on from, given the roots and journals of the disks that are there. No I/O.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use crate::disk::Buffer;
@@ -203,7 +204,8 @@ impl<'a> Archive<'a> {
     /// A disk's member and where a session stopped on it, if that is certain.
     ///
     /// A later mount deletes the session's roots and overwrites its records, so that the disk seems to
-    /// have stopped earlier than it did. Then only what that mount noted counts.
+    /// have stopped earlier than it did. Then only what that mount noted counts. Damage to a root or
+    /// a record has the same effect.
     fn witness(&self, disk: usize, session: u64) -> Option<(MemberId, u64)> {
         let (root, disk) = (self.tip(disk)?.root, &self.disks[disk]);
         let member = disk.evidence.member;
@@ -211,7 +213,15 @@ impl<'a> Archive<'a> {
             let witnesses = &root.history.ended(session)?.witnesses;
             return witnesses.iter().copied().find(|it| it.0 == member);
         }
-        let sequence = disk.last_of(session)?;
+        let framing = Framing {
+            purpose: Purpose::Root,
+            ..self.framing
+        };
+        let mut roots = disk.evidence.roots.iter();
+        if roots.any(|(name, copy)| *name > root.name && framing.has_damage(copy)) {
+            return None;
+        }
+        let sequence = disk.last_of(session)?.max(root.name.stamp.sequence);
         let next = Stamp { session, sequence }.next();
         (!self.framing.is_rotten(&disk.evidence.journal, next)).then_some((member, sequence))
     }
@@ -221,10 +231,13 @@ impl<'a> Archive<'a> {
         let (last, quiet_until) = (state.stamp(), self.quiet_until(state));
         // A last root with a change of its own may have failed, and been followed by another.
         let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
-        let witnesses = (0..self.disks.len())
+        let mut witnesses: Vec<_> = (0..self.disks.len())
             .filter(|_| !is_final)
             .filter_map(|disk| self.witness(disk, last.session))
             .collect();
+        // Of two copies of one disk, the older proves nothing.
+        witnesses.sort_by_key(|&(member, sequence)| (member, Reverse(sequence)));
+        witnesses.dedup_by_key(|&mut (member, _)| member);
         let mut history = state.root.history.clone();
         history.end_session(
             Ended {

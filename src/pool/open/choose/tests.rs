@@ -288,6 +288,30 @@ fn a_disk_with_no_root_left_disproves_nothing() {
 }
 
 #[test]
+fn a_disk_does_not_disprove_a_root_that_it_has_and_cannot_read() {
+    let (mut disks, mut writer) = begin();
+    writer.root(&mut disks);
+    disks[2].roots[1].1.fill(0);
+    assert!(objections(&disks).contains(&(stamp(9, 1), vec![0, 1, 2])));
+
+    // Seen alone, a root that is torn was never acknowledged, and one that is damaged may have been.
+    for (byte, dissenters) in [(0, 0), (u8::MAX, 3)] {
+        disks[2].roots[1].1.fill(byte);
+        let history = Writer::mount(&disks[2..], 4, &[2]).history;
+        let archive = Archive::new(POOL, &disks);
+        assert_eq!(archive.dissenters(&history).len(), dissenters);
+    }
+}
+
+#[test]
+fn an_old_copy_of_a_disk_does_not_disprove_what_the_disk_has() {
+    let (mut disks, mut writer) = begin();
+    writer.root(&mut disks);
+    disks.push(begin().0.remove(0));
+    assert!(objections(&disks).contains(&(stamp(9, 1), vec![0, 1, 2])));
+}
+
+#[test]
 fn a_root_that_reached_one_absent_disk_is_no_conflict() {
     let (mut disks, mut writer) = begin();
     writer.root(&mut disks[..1]);
