@@ -76,13 +76,13 @@ impl Store {
                 return Ok(());
             }
         }
-        self.write_root(committer, false)
+        self.write_and_confirm(committer, false)
     }
 
     /// Makes every change so far durable, and deletes the segments that are dead.
     pub fn commit(&self) -> Result<()> {
         if self.has_news() {
-            self.write_root(self.pool.committer(), false)?;
+            self.write_and_confirm(self.pool.committer(), false)?;
         }
         self.pool.empty_trash();
         Ok(())
@@ -94,6 +94,16 @@ impl Store {
             && (!self.overlay.read().is_empty()
                 || self.pool.urgency() != Urgency::Never
                 || self.index.lock().wants_commit())
+    }
+
+    /// A mount that had no room for its first two roots owes both before it acknowledges anything.
+    fn write_and_confirm(&self, committer: Committer, is_last: bool) -> Result<()> {
+        self.write_root(committer, is_last)?;
+        let committer = self.pool.committer();
+        if committer.owes_confirmation() {
+            self.write_root(committer, is_last)?;
+        }
+        Ok(())
     }
 
     pub(super) fn write_root(&self, mut committer: Committer, is_last: bool) -> Result<()> {
@@ -189,7 +199,7 @@ impl Store {
         let committed = if self.pool.is_read_only() {
             Ok(())
         } else {
-            self.write_root(self.pool.committer(), true)
+            self.write_and_confirm(self.pool.committer(), true)
         };
         self.pool.release();
         // Without a last root, nothing is lost that was durable already.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::disk::sim::{End, Faults, World};
+use crate::disk::sim::{End, Faults, Place, World};
 use crate::disk::{Access, Address, Buffer};
 use crate::fs::testing::{SUPERUSER, contents};
 use crate::fs::{self, Fs, New, ROOT};
@@ -312,5 +312,27 @@ fn a_disk_that_fails_while_the_pool_opens_is_done_without() {
             },
         );
         assert_holds(&scene.mount(1002).unwrap(), ino, b"kept");
+    }
+}
+
+/// Otherwise a later mount could go back past a change that was visible when `fsync` returned.
+#[test]
+fn a_mount_that_began_on_a_full_disk_confirms_what_it_shows_with_its_first_fsync() {
+    let ways: [fn(&Fs) -> bool; 2] = [|fs| fs.sync().is_ok(), |fs| fs.commit().is_ok()];
+    for acknowledges in ways {
+        let scene = Scene::new("rs:k=1", 2, 1);
+        let fs = scene.mount(1000).unwrap();
+        write(&fs, b"contents");
+        scene.world.end(End::Kill);
+        drop(fs);
+        scene.world.restart();
+        scene.world.at(&scene.disks[1], |it| it.fill(0));
+        let fs = scene.mount(2000).unwrap();
+        assert!(!acknowledges(&fs));
+        let make_room = |it: &mut Place| it.hardware.capacity_bytes = None;
+        scene.world.at(&scene.disks[1], make_room);
+        fs.pool().tend();
+        assert!(acknowledges(&fs));
+        assert!(fs.pool().urgency() != pool::Urgency::Now);
     }
 }

@@ -45,6 +45,8 @@ pub struct Log {
     pub abandoned: Vec<Segment>,
     /// A root of this mount has reached a whole write set, where any later mount will see it.
     pub has_claimed: bool,
+    /// The last root took over a change that an earlier mount may never have acknowledged.
+    pub has_inherited: bool,
 }
 
 impl Log {
@@ -158,6 +160,11 @@ impl Pool {
 }
 
 impl Committer<'_> {
+    /// Until one more root is written, a later mount could go back past a change that this one shows.
+    pub fn owes_confirmation(&self) -> bool {
+        self.log.has_inherited
+    }
+
     /// Marks off the changes so far. The caller holds the lock under which it accounts for them.
     pub fn cut(&mut self, for_journal: bool) {
         // Each cut must be followed by its own record, or else by a root.
@@ -275,6 +282,7 @@ impl Committer<'_> {
                 .is_some_and(|it| !it.confirmed && it.stamp != name.stamp);
             roster.version += u64::from(inherited);
             drop(roster);
+            self.log.has_inherited = inherited;
             self.log.acknowledge(root.change, checksum);
             (self.log.write_set, self.log.journal_offset) = (write_set, 0);
             self.log.named.clear();
