@@ -76,13 +76,13 @@ impl Store {
                 return Ok(());
             }
         }
-        self.write_and_confirm(committer, false)
+        self.write_root(committer, false)
     }
 
     /// Makes every change so far durable, and deletes the segments that are dead.
     pub fn commit(&self) -> Result<()> {
         if self.has_news() {
-            self.write_and_confirm(self.pool.committer(), false)?;
+            self.write_root(self.pool.committer(), false)?;
         }
         self.pool.empty_trash();
         Ok(())
@@ -96,17 +96,24 @@ impl Store {
                 || self.index.lock().wants_commit())
     }
 
-    /// A mount that had no room for its first two roots owes both before it acknowledges anything.
-    fn write_and_confirm(&self, committer: Committer, is_last: bool) -> Result<()> {
-        self.write_root(committer, is_last)?;
-        let committer = self.pool.committer();
+    /// Writes a root, and a second if the first took over a change from an earlier mount.
+    pub(super) fn write_root(&self, mut committer: Committer, is_last: bool) -> Result<()> {
+        let replaced = self.write_one_root(&mut committer, is_last)?;
         if committer.owes_confirmation() {
-            self.write_root(committer, is_last)?;
+            self.write_one_root(&mut committer, is_last)?;
         }
+        // Freeing a large layer is slow, and need not keep the next commit waiting.
+        drop(committer);
+        drop(replaced);
         Ok(())
     }
 
-    pub(super) fn write_root(&self, mut committer: Committer, is_last: bool) -> Result<()> {
+    /// Returns the snapshot and the changes that the root has replaced.
+    fn write_one_root(
+        &self,
+        committer: &mut Committer,
+        is_last: bool,
+    ) -> Result<impl Sized + use<>> {
         self.pool.require_writable()?;
         let mut index = self.index.lock();
         let mut overlay = self.overlay.write();
@@ -116,7 +123,7 @@ impl Store {
         self.pool.start_writing();
         let mut attempt = || {
             self.mend_index(&mut index)?;
-            index.commit(&mut committer, &frozen, is_last)
+            index.commit(committer, &frozen, is_last)
         };
         // A reader's failure breaks the index for everyone, and a disk may have only just come back.
         let snapshot = attempt().or_else(|error| match error {
@@ -127,15 +134,13 @@ impl Store {
         });
         let snapshot = Arc::new(snapshot.inspect_err(|error| self.note_failure(error))?);
         let mut overlay = self.overlay.write();
-        let old = (
+        let replaced = (
             std::mem::replace(&mut overlay.snapshot, snapshot),
             std::mem::take(&mut overlay.frozen),
         );
         drop(overlay);
         self.durable.store(changes, Ordering::SeqCst);
-        drop((index, committer));
-        drop(old);
-        Ok(())
+        Ok(replaced)
     }
 
     /// Starts the threads of the index and the pool: timed commits, probes, repair and scrub.
@@ -199,7 +204,7 @@ impl Store {
         let committed = if self.pool.is_read_only() {
             Ok(())
         } else {
-            self.write_and_confirm(self.pool.committer(), true)
+            self.write_root(self.pool.committer(), true)
         };
         self.pool.release();
         // Without a last root, nothing is lost that was durable already.

@@ -86,16 +86,13 @@ impl Store {
             is_closed: AtomicBool::default(),
             thread: Mutex::default(),
         };
-        // The second root records that the first was acknowledged, where that matters.
-        for _ in 0..2 {
-            if pool.urgency() == Urgency::Now {
-                match store.write_root(pool.committer(), false) {
-                    // What can still be read must stay within reach. Nothing is deleted meanwhile.
-                    Err(error @ (Error::Full | Error::Lost)) => {
-                        tracing::warn!("the pool cannot be committed: {error}")
-                    }
-                    committed => committed?,
+        if pool.urgency() == Urgency::Now {
+            match store.write_root(pool.committer(), false) {
+                // What can still be read must stay within reach. Nothing is deleted meanwhile.
+                Err(error @ (Error::Full | Error::Lost)) => {
+                    tracing::warn!("the pool cannot be committed: {error}")
                 }
+                committed => committed?,
             }
         }
         Ok(store)
