@@ -59,9 +59,10 @@ impl Writer {
 
     fn permit(&self) -> Result<Arc<Lock>> {
         let lock = self.lock.lock().clone()?;
-        self.may_write().map(|()| lock)
+        self.failure.lock().clone().map_or(Ok(lock), Err)
     }
 
+    /// Unlike a permit, this takes no share in the lock.
     fn may_write(&self) -> Result<()> {
         let stopped = self.lock.lock().as_ref().err().cloned();
         stopped.or(self.failure.lock().clone()).map_or(Ok(()), Err)
