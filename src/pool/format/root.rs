@@ -142,15 +142,18 @@ impl RootName {
     }
 }
 
+fn framing(pool: u128) -> Framing {
+    Framing {
+        pool,
+        purpose: Purpose::Root,
+    }
+}
+
 impl Root {
     /// The stored bytes, and the checksum that the next root or record names as its parent.
     pub fn to_bytes(&self, pool: u128) -> (Buffer, u32) {
         let message = encode_versioned(self);
-        let framed = Framing {
-            pool,
-            purpose: Purpose::Root,
-        }
-        .wrap(self.name.stamp, &message, 2);
+        let framed = framing(pool).wrap(self.name.stamp, &message, 2);
         (framed, crc32fast::hash(&message))
     }
 
@@ -160,11 +163,7 @@ impl Root {
         name: RootName,
         copies: impl IntoIterator<Item = &'a [u8]>,
     ) -> Result<(Self, u32), FormatError> {
-        let mut messages = Framing {
-            pool,
-            purpose: Purpose::Root,
-        }
-        .unwrap_all(copies);
+        let mut messages = framing(pool).unwrap_all(copies);
         let message = messages
             .remove(&name.stamp)
             .flatten()
@@ -175,6 +174,11 @@ impl Root {
         } else {
             Err(FormatError::Damaged)
         }
+    }
+
+    /// Whether a copy has sectors that fail their check. A torn write leaves none.
+    pub fn is_damaged(pool: u128, copy: &[u8]) -> bool {
+        framing(pool).has_damage(copy)
     }
 
     pub fn from_message(message: &[u8]) -> Result<Self, FormatError> {

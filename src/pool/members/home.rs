@@ -137,6 +137,7 @@ impl Home {
                 member: label.member,
                 roots: copies,
                 journal,
+                may_be_behind: false,
             },
             space: if matches!(access, Access::Read) {
                 space.unwrap_or(None)

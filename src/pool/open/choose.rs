@@ -17,6 +17,8 @@ pub struct Evidence {
     /// Each may be torn or damaged.
     pub roots: Vec<(RootName, Buffer)>,
     pub journal: Buffer,
+    /// The disk could not be locked and read again, so a writer may have gone on since.
+    pub may_be_behind: bool,
 }
 
 /// All that can be pieced together from some disks.
@@ -213,12 +215,11 @@ impl<'a> Archive<'a> {
             let witnesses = &root.history.ended(session)?.witnesses;
             return witnesses.iter().copied().find(|it| it.0 == member);
         }
-        let framing = Framing {
-            purpose: Purpose::Root,
-            ..self.framing
-        };
         let mut roots = disk.evidence.roots.iter();
-        if roots.any(|(name, copy)| *name > root.name && framing.has_damage(copy)) {
+        let is_damaged = |copy| Root::is_damaged(self.framing.pool, copy);
+        if disk.evidence.may_be_behind
+            || roots.any(|(name, copy)| *name > root.name && is_damaged(copy))
+        {
             return None;
         }
         let sequence = disk.last_of(session)?.max(root.name.stamp.sequence);
@@ -309,6 +310,7 @@ impl<'a> Archive<'a> {
         let stops_before = |(index, disk): (usize, &Testimony)| {
             state.root.write_set.contains(&disk.evidence.member)
                 && self.has(index, state)
+                && !disk.evidence.may_be_behind
                 && !self.framing.is_rotten(&disk.evidence.journal, next)
         };
         // A record is written only once the one before is acknowledged.

@@ -164,14 +164,19 @@ impl Search {
             Home::open_after(site, label, &access, ended.get(&label).copied())
         });
         for ((address, label), home) in wanted.into_iter().zip(opened) {
+            let is_here = |(at, home): &(Address, Home)| (at, home.label) == (&address, label);
             match home {
                 Ok(home) => {
-                    self.homes
-                        .retain(|(at, home)| (at, home.label) != (&address, label));
+                    self.homes.retain(|it| !is_here(it));
                     self.homes.push((address, home));
                 }
-                // What it said when it was read still counts.
-                Err(error) => self.failures.push((address, label, error)),
+                // What it had when it was read still counts, but not what it lacked.
+                Err(error) => {
+                    for (_, home) in self.homes.iter_mut().filter(|it| is_here(it)) {
+                        home.evidence.may_be_behind = true;
+                    }
+                    self.failures.push((address, label, error));
+                }
             }
         }
     }

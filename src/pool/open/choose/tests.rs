@@ -38,6 +38,7 @@ fn begin() -> (Vec<Evidence>, Writer) {
         member,
         roots: Vec::new(),
         journal: Buffer::default(),
+        may_be_behind: false,
     };
     let mut disks: Vec<Evidence> = ALL.iter().map(disk).collect();
     let mut writer = Writer {
@@ -309,6 +310,22 @@ fn an_old_copy_of_a_disk_does_not_disprove_what_the_disk_has() {
     writer.root(&mut disks);
     disks.push(begin().0.remove(0));
     assert!(objections(&disks).contains(&(stamp(9, 1), vec![0, 1, 2])));
+}
+
+#[test]
+fn a_disk_that_was_read_only_before_the_lock_disproves_nothing() {
+    let (mut disks, mut writer) = begin();
+    writer.record(&mut disks[..2]);
+    assert_eq!(objections(&disks)[1], (stamp(9, 1), vec![]));
+    disks[2].may_be_behind = true;
+    assert_eq!(objections(&disks)[1], (stamp(9, 1), vec![0, 1, 2]));
+
+    for disk in &mut disks[..2] {
+        sector(disk, 3)[99] ^= 1;
+    }
+    assert_eq!(newest(&disks), (stamp(9, 1), true));
+    disks[2].may_be_behind = false;
+    assert_eq!(newest(&disks), (stamp(9, 1), false));
 }
 
 #[test]
