@@ -336,3 +336,46 @@ fn a_mount_that_began_on_a_full_disk_confirms_what_it_shows_with_its_first_fsync
         assert!(fs.pool().urgency() != pool::Urgency::Now);
     }
 }
+
+/// A change reaches one disk. The next mount takes it over on two, and dies after some calls. Then one of
+/// those is away, and the others are back.
+fn after_a_mount_on_half_the_disks(calls: u64) -> (Scene, u64) {
+    let scene = Scene::new("rs:k=2", 4, 0);
+    let fs = scene.mount(1000).unwrap();
+    let ino = write(&fs, b"kept");
+    fs.create(&SUPERUSER, ROOT, b"cut", &regular()).unwrap();
+    scene.world.end_after(1 + calls % 3, End::Kill);
+    assert!(fs.sync().is_err());
+    drop(fs);
+    scene.world.restart();
+    scene.set_faults(&[2, 3], UNPLUGGED);
+    scene.world.end_after(calls / 3, End::Kill);
+    drop(scene.mount(2000));
+    scene.world.restart();
+    scene.set_faults(&[2, 3], WORKING);
+    scene.set_faults(&[0], UNPLUGGED);
+    (scene, ino)
+}
+
+#[test]
+fn a_confirmation_that_reached_one_absent_disk_is_no_conflict() {
+    let mut refusals = 0;
+    for (calls, accept_loss) in (0..360).flat_map(|it| [(it, false), (it, true)]) {
+        let (scene, ino) = after_a_mount_on_half_the_disks(calls);
+        let options = pool::Options {
+            accept_loss,
+            ..scene.options(3000)
+        };
+        match Fs::open(&scene.disks, options, fs::Options::default()) {
+            Ok(fs) => {
+                fs.create(&SUPERUSER, ROOT, b"later", &regular()).unwrap();
+                fs.close().unwrap();
+            }
+            Err(Refusal::Unavailable(_)) if !accept_loss => refusals += 1,
+            Err(refusal) => panic!("after {calls} calls: {refusal}"),
+        }
+        scene.set_faults(&[0], WORKING);
+        assert_holds(&scene.mount(4000).unwrap(), ino, b"kept");
+    }
+    assert!(refusals > 0, "no mount got as far as a root");
+}

@@ -39,6 +39,15 @@ pub struct Change {
     pub confirmed: bool,
 }
 
+impl Change {
+    pub fn as_confirmed(&self) -> Self {
+        Self {
+            confirmed: true,
+            ..self.clone()
+        }
+    }
+}
+
 /// An earlier mount, as the next one found it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ended {

@@ -157,3 +157,37 @@ impl Home {
         Arc::new(link)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::Address;
+    use crate::disk::sim::World;
+    use crate::pool::Pool;
+    use crate::pool::format::root::Root;
+
+    /// Otherwise the disk would seem never to have got the root, and disprove its change.
+    #[test]
+    fn a_root_with_unreadable_sectors_counts_as_damaged_and_keeps_the_rest() {
+        let world = World::new(0);
+        let disks = ["/d0", "/d1"].map(|path| Address::of_path(path.into()));
+        let sites = world.clone();
+        let options = Options {
+            sites: Arc::new(move |address| sites.site(address)),
+            ..Options::default()
+        };
+        Pool::format(&disks, Some("rs:k=1"), &options).unwrap();
+        let site = world.site(&disks[0]);
+        let label = labels(&site.survey().unwrap()).next().unwrap();
+        let open = || Home::open(&*site, label, &Access::Read).unwrap();
+        let name = open().roots[0];
+        for (bad_bytes, is_readable) in [(0, true), (1, true), (u64::MAX, false)] {
+            let bad = vec![(name.file(), 0..bad_bytes)];
+            world.at(&disks[0], |place| place.bad_sectors = bad);
+            let (_, copy) = open().evidence.roots.remove(0);
+            assert_eq!(Root::is_damaged(label.pool, &copy), bad_bytes > 0);
+            let root = Root::from_copies(label.pool, name, [&copy[..]]);
+            assert_eq!(root.is_ok(), is_readable);
+        }
+    }
+}

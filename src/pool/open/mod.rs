@@ -11,7 +11,7 @@ pub use create::make_homes;
 pub use find::{check_distinct, on_sites};
 
 use super::format::FormatError;
-use super::format::history::{History, Verdict};
+use super::format::history::{Change, History, Verdict};
 use super::members::home::Home;
 use super::members::roster::Member;
 use super::random::Dice;
@@ -107,6 +107,9 @@ fn candidates<'a>(
     if let (None, Some(newest)) = (agreed.first(), others.first()) {
         return Err(diverged(search, archive, newest));
     }
+    if !options.read_only {
+        keep_what_was_taken_over(&mut agreed, options.accept_loss);
+    }
     if options.accept_loss {
         agreed.extend(
             others
@@ -115,6 +118,30 @@ fn candidates<'a>(
         );
     }
     Ok(agreed)
+}
+
+/// A mount that took over a change may have gone on to confirm it, on a disk that is absent. That disk
+/// would return as a second history if the pool went back past the change, even with proof against it.
+fn keep_what_was_taken_over(newest_first: &mut Vec<Candidate>, accept_loss: bool) {
+    let mut taken_over: Vec<Change> = Vec::new();
+    newest_first.retain_mut(|Candidate { state, history }| {
+        for change in &taken_over {
+            if !history.absorbs(change) && !history.sets_aside(change) {
+                if !accept_loss {
+                    return false;
+                }
+                history.pass(change.stamp, Verdict::Abandoned);
+            }
+        }
+        let is_taken_over = |it: &&Change| it.stamp.session != state.stamp().session;
+        taken_over.extend(
+            state
+                .change()
+                .filter(is_taken_over)
+                .map(Change::as_confirmed),
+        );
+        true
+    });
 }
 
 fn diverged(search: &Search, archive: &Archive, newest: &Candidate) -> Refusal {

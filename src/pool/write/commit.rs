@@ -67,10 +67,7 @@ impl Log {
     }
 
     pub fn acknowledge(&mut self, change: Option<Change>, checksum: u32) {
-        self.change = change.map(|change| Change {
-            confirmed: true,
-            ..change
-        });
+        self.change = change.as_ref().map(Change::as_confirmed);
         (self.acknowledged, self.parent) = (self.stamp.sequence, checksum);
         (self.by_user, self.needs_root) = (false, false);
     }

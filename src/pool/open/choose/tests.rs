@@ -5,9 +5,11 @@ use crate::code::Code;
 use crate::disk::Address;
 use crate::pool::format::encode;
 use crate::pool::format::frame::SECTOR;
+use crate::pool::format::history::Verdict;
 use crate::pool::format::label::Label;
 use crate::pool::format::root::{MemberRecord, Role};
 use crate::pool::members::roster::Coding;
+use crate::pool::open::{Candidate, keep_what_was_taken_over};
 
 const POOL: u128 = 7;
 const ALL: &[MemberId] = &[0, 1, 2];
@@ -387,10 +389,7 @@ fn a_second_attempt_shows_that_the_first_was_never_acknowledged() {
         .change()
         .cloned();
     let mut other = Writer::mount(&disks[..1], 4, &[0]);
-    other.inherited = first.map(|change| Change {
-        confirmed: true,
-        ..change
-    });
+    other.inherited = first.as_ref().map(Change::as_confirmed);
     other.root(&mut disks[..1]);
     assert_eq!(Archive::new(POOL, &disks).dissenters(&history).len(), 1);
 }
@@ -407,5 +406,35 @@ fn a_record_of_which_no_sector_is_left_may_have_been_acknowledged() {
             Archive::new(POOL, &disks).dissenters(&alone.history).len(),
             3
         );
+    }
+}
+
+#[test]
+fn only_a_user_goes_back_past_a_change_that_was_taken_over() {
+    let (mut disks, mut writer) = begin();
+    writer.root(&mut disks[..1]);
+    let mut later = Writer::mount(&disks[..1], 4, &[0]);
+    later.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    later.root(&mut disks[..1]);
+    let (archive, change) = (Archive::new(POOL, &disks), stamp(9, 2));
+    let oldest_kept = |earlier: Option<Verdict>, accept_loss| {
+        let candidate = |state| Candidate {
+            history: archive.history_after(&state),
+            state,
+        };
+        let mut candidates: Vec<_> = archive.states().into_iter().map(candidate).collect();
+        if let Some(verdict) = earlier {
+            candidates[2].history.pass(change, verdict);
+        }
+        keep_what_was_taken_over(&mut candidates, accept_loss);
+        let oldest = candidates.pop().unwrap();
+        (oldest.state.stamp(), oldest.history.verdicts)
+    };
+    let gone_back = |verdict| (stamp(9, 1), vec![(change, verdict)]);
+    assert_eq!(oldest_kept(None, false), (change, vec![]));
+    assert_eq!(oldest_kept(None, true), gone_back(Verdict::Abandoned));
+    for verdict in [Verdict::Abandoned, Verdict::SetAside] {
+        assert_eq!(oldest_kept(Some(verdict), false), gone_back(verdict));
+        assert_eq!(oldest_kept(Some(verdict), true), gone_back(verdict));
     }
 }
