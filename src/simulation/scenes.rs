@@ -60,6 +60,20 @@ impl Scene {
         }
     }
 
+    fn plug_in_only(&self, indices: &[usize]) {
+        self.set_faults(&Vec::from_iter(0..self.disks.len()), UNPLUGGED);
+        self.set_faults(indices, WORKING);
+    }
+
+    /// Gives these disks an epoch above that of one mount on the others, and changes no file.
+    fn mount_thrice_on(&self, indices: &[usize]) {
+        self.mount(8000).unwrap().close().unwrap();
+        self.plug_in_only(indices);
+        for seed in [5000, 6000, 7000] {
+            self.mount(seed).unwrap().close().unwrap();
+        }
+    }
+
     /// The newest root on one disk that the other lacks.
     fn take_unfinished_root(&self) -> Option<(String, Arc<Buffer>)> {
         let [first, second] = [0, 1].map(|at| self.world.at(&self.disks[at], |it| it.objects()));
@@ -348,12 +362,11 @@ fn after_a_mount_on_half_the_disks(calls: u64) -> (Scene, u64) {
     assert!(fs.sync().is_err());
     drop(fs);
     scene.world.restart();
-    scene.set_faults(&[2, 3], UNPLUGGED);
+    scene.plug_in_only(&[0, 1]);
     scene.world.end_after(calls / 3, End::Kill);
     drop(scene.mount(2000));
     scene.world.restart();
-    scene.set_faults(&[2, 3], WORKING);
-    scene.set_faults(&[0], UNPLUGGED);
+    scene.plug_in_only(&[1, 2, 3]);
     (scene, ino)
 }
 
@@ -378,4 +391,52 @@ fn a_confirmation_that_reached_one_absent_disk_is_no_conflict() {
         assert_holds(&scene.mount(4000).unwrap(), ino, b"kept");
     }
     assert!(refusals > 0, "no mount got as far as a root");
+}
+
+/// Otherwise the disk would be a witness against what this mount goes on to acknowledge.
+#[test]
+fn a_mount_that_was_passed_over_does_not_take_its_disk_back() {
+    let scene = Scene::new("rs:k=2", 4, 0);
+    scene.mount_thrice_on(&[2, 3]);
+    scene.plug_in_only(&[0, 1]);
+    let fs = scene.mount(1000).unwrap();
+    fs.create(&SUPERUSER, ROOT, b"late", &regular()).unwrap();
+    scene.plug_in_only(&[]);
+    fs.pool().refresh();
+    assert!(fs.sync().is_err());
+    scene.plug_in_only(&[1, 2, 3]);
+    let options = pool::Options {
+        takeover: true,
+        ..scene.options(2000)
+    };
+    let other = Fs::open(&scene.disks, options, fs::Options::default());
+    other.unwrap().close().unwrap();
+    scene.plug_in_only(&[0, 1]);
+    fs.pool().refresh();
+    assert!(fs.sync().is_err());
+}
+
+#[test]
+fn preferring_a_disk_with_an_unfinished_change_chooses_its_half() {
+    let scene = Scene::new("rs:k=2", 5, 0);
+    scene.mount_thrice_on(&[3, 4]);
+    write(&scene.mount(1000).unwrap(), b"the other half");
+    scene.world.restart();
+    scene.plug_in_only(&[0, 1, 2]);
+    let fs = scene.mount(2000).unwrap();
+    fs.create(&SUPERUSER, ROOT, b"cut", &regular()).unwrap();
+    scene.world.end_after(1, End::Kill);
+    assert!(fs.sync().is_err());
+    drop(fs);
+    scene.world.restart();
+    scene.plug_in_only(&[1, 2]);
+    let ino = write(&scene.mount(3000).unwrap(), b"this half");
+    scene.world.restart();
+    scene.plug_in_only(&[0, 1, 2, 3, 4]);
+    let options = pool::Options {
+        prefer: Some(scene.disks[0].clone()),
+        ..scene.options(4000)
+    };
+    let fs = Fs::open(&scene.disks, options, fs::Options::default());
+    assert_holds(&fs.unwrap(), ino, b"this half");
 }

@@ -51,7 +51,7 @@ impl Change {
 /// An earlier mount, as the next one found it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ended {
-    /// The state from which the next mount went on.
+    /// The state from which the next mount went on. Its sequence number is 0 if the session was passed over.
     pub last: Stamp,
     /// From there up to this sequence number, the session acknowledged no change by a user. Another
     /// mount may still have found one of its attempts, and confirmed that.
@@ -96,6 +96,12 @@ impl History {
         }
     }
 
+    /// Keeps what is known of a session that this history does not go on from.
+    pub fn pass_over(&mut self, mut ended: Ended, last_change: Option<&Change>) {
+        ended.last.sequence = 0;
+        self.end_session(ended, last_change);
+    }
+
     pub fn pass(&mut self, change: Stamp, verdict: Verdict) {
         self.verdicts.retain(|(stamp, _)| *stamp != change);
         self.verdicts.push((change, verdict));
@@ -110,7 +116,23 @@ impl History {
     }
 
     pub fn follows(&self, session: u64) -> bool {
-        self.ended(session).is_some()
+        self.ended(session).is_some_and(Ended::is_followed)
+    }
+
+    pub fn has_passed_over(&self, session: u64) -> bool {
+        self.ended(session).is_some_and(|it| !it.is_followed())
+    }
+
+    /// The state from which the mount with this history went on.
+    pub fn origin(&self) -> Option<Stamp> {
+        let newest = self.sessions.iter().rfind(|it| it.is_followed());
+        newest.map(|ended| ended.last)
+    }
+
+    /// Whether the state has the change with this stamp, or a later one of its session.
+    pub fn holds(&self, stamp: Stamp) -> bool {
+        self.ended(stamp.session)
+            .is_some_and(|ended| stamp.sequence <= ended.last.sequence)
     }
 
     pub fn includes(&self, stamp: Stamp) -> bool {
@@ -127,14 +149,15 @@ impl History {
     pub fn absorbs(&self, change: &Change) -> bool {
         let abandoned = self.verdicts.contains(&(change.stamp, Verdict::Abandoned));
         let ended = self.ended(change.stamp.session);
-        abandoned
-            || ended.is_some_and(|ended| {
-                change.stamp.sequence <= ended.last.sequence || ended.disproves(change)
-            })
+        abandoned || self.holds(change.stamp) || ended.is_some_and(|ended| ended.disproves(change))
     }
 }
 
 impl Ended {
+    fn is_followed(&self) -> bool {
+        self.last.sequence > 0
+    }
+
     /// Whether the change was a trial or was given up, or a member of its write set stopped just before it.
     fn disproves(&self, change: &Change) -> bool {
         let just_before = change.after..change.stamp.sequence;

@@ -54,15 +54,15 @@ impl Visit {
             return Some(Reply::Rejected(UNACCOUNTED.into()));
         }
         let tip = archive.tip(0)?;
-        let (root, change) = (tip.root, tip.change());
+        let (root, dissent) = (tip.root, tip.dissent(&self.history));
         let ours = |session| session == self.session;
+        // Another mount has noted where this one stopped on the disk, and that must stay true.
+        let is_ended = root.history.ended(self.session).is_some();
         if matches!(self.access, Access::Read) {
             None
-        } else if root.history.follows(self.session)
-            && (self.in_trouble || home.disk.reach() != Reach::Local)
-        {
+        } else if is_ended && (self.in_trouble || home.disk.reach() != Reach::Local) {
             Some(Reply::Overtaken)
-        } else if change.is_some_and(|it| !ours(it.stamp.session) && !self.history.absorbs(it)) {
+        } else if dissent.is_some_and(|it| !ours(it.stamp.session)) {
             Some(Reply::Rejected(DIVERGED.into()))
         } else {
             None

@@ -70,6 +70,23 @@ impl<'a> State<'a> {
             .as_ref()
     }
 
+    /// Its last change, if a history lacks that and it may have been acknowledged.
+    pub fn dissent(&self, history: &History) -> Option<&'a Change> {
+        // A mount that died in its first root is in no other history, but the state before it may be.
+        let is_first_trial = |it: &Change| {
+            it.stamp == self.root.name.stamp
+                && it.after == 0
+                && it.write_set.is_empty()
+                && self
+                    .root
+                    .history
+                    .origin()
+                    .is_some_and(|it| history.holds(it))
+        };
+        self.change()
+            .filter(|it| !history.absorbs(it) && !is_first_trial(it))
+    }
+
     /// Sorts older states first.
     pub fn age(&self) -> (RootName, usize) {
         (self.root.name, self.records.len())
@@ -227,8 +244,8 @@ impl<'a> Archive<'a> {
         (!self.framing.is_rotten(&disk.evidence.journal, next)).then_some((member, sequence))
     }
 
-    /// The history of a mount that goes on from a state.
-    pub fn history_after(&self, state: &State) -> History {
+    /// What the disks know of a state's session, from that state on.
+    fn ended_at(&self, state: &State) -> Ended {
         let (last, quiet_until) = (state.stamp(), self.quiet_until(state));
         // A last root with a change of its own may have failed, and been followed by another.
         let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
@@ -239,24 +256,33 @@ impl<'a> Archive<'a> {
         // Of two copies of one disk, the older proves nothing.
         witnesses.sort_by_key(|&(member, sequence)| (member, Reverse(sequence)));
         witnesses.dedup_by_key(|&mut (member, _)| member);
+        Ended {
+            last,
+            quiet_until,
+            witnesses,
+        }
+    }
+
+    /// The history of a mount that goes on from a state.
+    pub fn history_after(&self, state: &State) -> History {
         let mut history = state.root.history.clone();
-        history.end_session(
-            Ended {
-                last,
-                quiet_until,
-                witnesses,
-            },
-            state.change(),
-        );
+        history.end_session(self.ended_at(state), state.change());
+        // A mount that is passed over may have left an unfinished change on a disk that is absent.
+        for other in self.states().iter().rev() {
+            let has_nothing_new = |it: &Change| history.holds(it.stamp);
+            if history.ended(other.stamp().session).is_none()
+                && other.change().is_none_or(has_nothing_new)
+            {
+                history.pass_over(self.ended_at(other), state.change());
+            }
+        }
         history
     }
 
     /// The disks that have a change which a history lacks, and which may have been acknowledged.
     pub fn dissenters(&self, history: &History) -> Vec<(usize, &Change)> {
-        let changes =
-            (0..self.disks.len()).filter_map(|disk| Some((disk, self.tip(disk)?.change()?)));
-        changes
-            .filter(|(_, change)| !history.absorbs(change))
+        (0..self.disks.len())
+            .filter_map(|disk| Some((disk, self.tip(disk)?.dissent(history)?)))
             .collect()
     }
 

@@ -93,8 +93,11 @@ fn candidates<'a>(
             ))
         })?;
         // The disk itself may be behind the others on its side.
-        let includes_it =
-            |it: &Candidate| tip.change().is_none_or(|change| it.history.absorbs(change));
+        let includes_it = |it: &Candidate| {
+            tip.change().is_none_or(|change| {
+                it.history.absorbs(change) && !it.history.has_passed_over(change.stamp.session)
+            })
+        };
         return Ok(states
             .iter()
             .map(plain)

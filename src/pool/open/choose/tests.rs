@@ -438,3 +438,58 @@ fn only_a_user_goes_back_past_a_change_that_was_taken_over() {
         assert_eq!(oldest_kept(Some(verdict), true), gone_back(verdict));
     }
 }
+
+/// A mount on the first two disks, which has written a root and no change.
+fn with_a_quiet_mount_on_two() -> (Vec<Evidence>, Writer) {
+    let (mut disks, _) = begin();
+    let mut quiet = Writer::mount(&disks[..2], 4, &[0, 1]);
+    quiet.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    quiet.root(&mut disks[..2]);
+    quiet.inherited = None;
+    (disks, quiet)
+}
+
+#[test]
+fn a_mount_that_is_passed_over_conflicts_only_by_what_it_may_have_acknowledged() {
+    for (write_set, dissenters) in [(&[0, 1][..], 0), (&[0][..], 2)] {
+        let (mut disks, mut writer) = with_a_quiet_mount_on_two();
+        writer.write_set = write_set;
+        writer.record(&mut disks[..1]);
+        let archive = Archive::new(POOL, &disks[1..]);
+        let history = archive.history_after(&archive.states().pop().unwrap());
+        assert_eq!(
+            (history.origin(), history.follows(4)),
+            (Some(stamp(9, 1)), false)
+        );
+        let archive = Archive::new(POOL, &disks);
+        assert_eq!(archive.dissenters(&history).len(), dissenters);
+    }
+}
+
+#[test]
+fn an_unfinished_change_does_not_hide_one_from_the_mount_before() {
+    let (mut disks, mut earlier) = with_a_quiet_mount_on_two();
+    earlier.record(&mut disks[..2]);
+    let mut later = Writer::mount(&disks[..2], 5, &[0, 1]);
+    later.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    later.root(&mut disks[..2]);
+    later.inherited = None;
+    later.record(&mut disks[..1]);
+    assert!(objections(&disks).contains(&(stamp(9, 1), vec![0, 1])));
+}
+
+#[test]
+fn a_first_trial_on_an_absent_disk_conflicts_only_if_the_state_before_it_does() {
+    for (is_apart, dissenters) in [(false, 0), (true, 1)] {
+        let (mut disks, mut writer) = begin();
+        if is_apart {
+            writer.write_set = &[0];
+            writer.record(&mut disks[..1]);
+        }
+        Writer::mount(&disks, 4, &[]).root(&mut disks[..1]);
+        disks[0].journal = Buffer::default();
+        let history = Writer::mount(&disks[1..], 5, &[1, 2]).history;
+        let archive = Archive::new(POOL, &disks);
+        assert_eq!(archive.dissenters(&history).len(), dissenters);
+    }
+}
