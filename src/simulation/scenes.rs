@@ -433,6 +433,9 @@ fn preferring_a_disk_with_an_unfinished_change_chooses_its_half() {
     let ino = write(&scene.mount(3000).unwrap(), b"this half");
     scene.world.restart();
     scene.plug_in_only(&[0, 1, 2, 3, 4]);
+    let refusal = scene.mount(4000).err().unwrap().to_string();
+    let sides = "/d3, /d4 were written to without /d0, /d1, /d2,";
+    assert!(refusal.contains(sides), "{refusal}");
     let options = pool::Options {
         prefer: Some(scene.disks[0].clone()),
         ..scene.options(4000)

@@ -38,6 +38,13 @@ struct Candidate<'a> {
 }
 
 impl Candidate<'_> {
+    /// Whether `--prefer` may choose this, given the newest state of the disk that it names.
+    fn is_on_side_of(&self, tip: &State) -> bool {
+        tip.change().is_none_or(|change| {
+            self.history.absorbs(change) && !self.history.has_passed_over(change.stamp.session)
+        })
+    }
+
     /// The last writer of a home, if it has been succeeded, or has unmounted without that home.
     fn ended_writer(&self, home: &Home) -> Option<u64> {
         let root = self.state.root;
@@ -93,15 +100,10 @@ fn candidates<'a>(
             ))
         })?;
         // The disk itself may be behind the others on its side.
-        let includes_it = |it: &Candidate| {
-            tip.change().is_none_or(|change| {
-                it.history.absorbs(change) && !it.history.has_passed_over(change.stamp.session)
-            })
-        };
         return Ok(states
             .iter()
             .map(plain)
-            .find(includes_it)
+            .find(|it| it.is_on_side_of(&tip))
             .map(|it| overrule(it, Verdict::SetAside))
             .into_iter()
             .collect());
@@ -148,11 +150,14 @@ fn keep_what_was_taken_over(newest_first: &mut Vec<Candidate>, accept_loss: bool
 }
 
 fn diverged(search: &Search, archive: &Archive, newest: &Candidate) -> Refusal {
-    let dissenters = archive.dissenters(&newest.history);
-    let side = |dissents: bool| {
+    let is_apart = |disk| {
+        archive
+            .tip(disk)
+            .is_some_and(|it| !newest.is_on_side_of(&it))
+    };
+    let side = |apart: bool| {
         let homes = search.homes.iter().enumerate();
-        let side =
-            homes.filter(|(at, _)| dissenters.iter().any(|(disk, _)| disk == at) == dissents);
+        let side = homes.filter(|&(at, _)| is_apart(at) == apart);
         side.map(|(_, (address, _))| address).collect::<Vec<_>>()
     };
     Refusal::Other(format!(
