@@ -20,6 +20,8 @@ mod code;
 
 mod gf;
 
+mod clock;
+
 mod text;
 
 #[cfg(any(test, fuzzing))]

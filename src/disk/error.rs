@@ -29,10 +29,19 @@ pub enum DiskError {
     /// Anything else, with the reason in words for the user.
     #[error("{0}")]
     Failed(String),
+    /// This process or its machine ran short of something, such as descriptors or memory. That
+    /// says nothing about the disk. A far end sends it as [`Failed`](Self::Failed).
+    #[error("{0}")]
+    Exhausted(String),
 }
 
 impl From<io::Error> for DiskError {
     fn from(error: io::Error) -> Self {
+        if let Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS) =
+            error.raw_os_error()
+        {
+            return Self::Exhausted(error.to_string());
+        }
         match error.kind() {
             io::ErrorKind::NotFound => Self::NotFound,
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,

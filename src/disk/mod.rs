@@ -69,6 +69,10 @@ pub trait Site: Send + Sync {
     fn open(&self, home: &str, access: &Access) -> Result<Arc<dyn Disk>>;
     /// Removes a home and all that is in it.
     fn erase(&self, home: &str) -> Result<()>;
+    /// Where requests really go, if the address does not say.
+    fn endpoint(&self) -> Option<String> {
+        None
+    }
 }
 
 /// An open home. Object names are `name` or `directory/name`, of ASCII letters, digits, `-`
@@ -89,6 +93,10 @@ pub trait Disk: Send + Sync {
     fn list(&self, directory: &str) -> Result<Vec<Entry>>;
     /// Deletes an object, if it is there.
     fn delete(&self, name: &str) -> Result<()>;
+    /// Deletes objects, in as few requests as the disk allows.
+    fn delete_all(&self, names: &[String]) -> Result<()> {
+        names.iter().try_for_each(|name| self.delete(name))
+    }
     /// Writes into the journal, within [`JOURNAL_BYTES`]. Durable after the next flush.
     /// A write at offset 0 starts a new lap: what the journal held may be dropped.
     fn write_journal(&self, offset: u64, bytes: &Arc<Buffer>) -> Result<()>;
@@ -98,6 +106,16 @@ pub trait Disk: Send + Sync {
     /// Makes every finished put and journal write durable, and *then* checks that the home is
     /// still at its address and that the lock is still ours.
     fn flush(&self) -> Result<()>;
+    /// A [`put`](Disk::put) and a flush, in one round trip where the disk allows.
+    fn put_and_flush(&self, name: &str, bytes: &Arc<Buffer>) -> Result<()> {
+        self.put(name, bytes)?;
+        self.flush()
+    }
+    /// A [`write_journal`](Disk::write_journal) and a flush, likewise.
+    fn write_journal_and_flush(&self, offset: u64, bytes: &Arc<Buffer>) -> Result<()> {
+        self.write_journal(offset, bytes)?;
+        self.flush()
+    }
     /// Checks that the home is still there and still ours. Called about once a second; a disk
     /// that pays for requests may answer from its last contact.
     fn check(&self) -> Result<Condition>;

@@ -1,0 +1,110 @@
+//! Time in which this process has run.
+//!
+//! A process that was stopped, frozen, or paused with its machine could not have heard any answer,
+//! so that time must not count against whoever it was waiting for. Deadlines and delays use this
+//! clock. Leases, which other machines judge, and dates do not.
+
+use std::ops::{Add, Sub};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+/// How often a thread notes that the process runs.
+const TICK: Duration = Duration::from_millis(250);
+/// Of a longer gap between two ticks, only this much counts.
+const LONGEST_GAP: Duration = Duration::from_millis(500);
+
+static STARTED: LazyLock<Instant> = LazyLock::new(|| {
+    let ticker = std::thread::Builder::new().name("qcfs-clock".into());
+    let ticking = ticker.spawn(|| {
+        loop {
+            std::thread::sleep(TICK);
+            RUNNING.tick(STARTED.elapsed());
+        }
+    });
+    if ticking.is_err() {
+        // A clock that stood still would let a hung disk stall everything.
+        RUNNING.ceiling_ns.store(u64::MAX, Ordering::Release);
+    }
+    Instant::now()
+});
+static RUNNING: RunningTime = RunningTime::new();
+
+/// A reading of the clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(Duration);
+
+impl Moment {
+    pub fn now() -> Self {
+        let started = *STARTED;
+        Self(RUNNING.read(|| started.elapsed()))
+    }
+
+    pub fn elapsed(self) -> Duration {
+        Self::now() - self
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    fn add(self, later: Duration) -> Self {
+        Self(self.0.saturating_add(later))
+    }
+}
+
+impl Sub for Moment {
+    type Output = Duration;
+
+    /// Zero if `earlier` is later.
+    fn sub(self, earlier: Self) -> Duration {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+/// Real time, less the gaps between ticks.
+struct RunningTime {
+    paused_ns: AtomicU64,
+    /// The clock goes no further until the next tick.
+    ceiling_ns: AtomicU64,
+}
+
+impl RunningTime {
+    const fn new() -> Self {
+        Self {
+            paused_ns: AtomicU64::new(0),
+            ceiling_ns: AtomicU64::new(LONGEST_GAP.as_nanos() as u64),
+        }
+    }
+
+    /// Loads in the reverse of the order in which `tick` stores, so a raised ceiling never
+    /// comes without the pause that preceded it.
+    fn read(&self, real: impl FnOnce() -> Duration) -> Duration {
+        let ceiling = Duration::from_nanos(self.ceiling_ns.load(Ordering::Acquire));
+        let paused = Duration::from_nanos(self.paused_ns.load(Ordering::Acquire));
+        real().saturating_sub(paused).min(ceiling)
+    }
+
+    fn tick(&self, real: Duration) {
+        let running = self.read(|| real);
+        let (paused, ceiling) = (real - running, running + LONGEST_GAP);
+        (self.paused_ns).store(paused.as_nanos() as u64, Ordering::Release);
+        (self.ceiling_ns).store(ceiling.as_nanos() as u64, Ordering::Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_counts_as_one_gap_also_for_a_thread_that_wakes_before_the_ticker() {
+        let (clock, ms) = (RunningTime::new(), Duration::from_millis);
+        clock.tick(ms(250));
+        assert_eq!(clock.read(|| ms(400)), ms(400));
+        assert_eq!(clock.read(|| ms(60_000)), ms(750));
+        clock.tick(ms(60_000));
+        assert_eq!(clock.read(|| ms(60_000)), ms(750));
+        assert_eq!(clock.read(|| ms(60_100)), ms(850));
+    }
+}
