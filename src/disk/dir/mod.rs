@@ -6,6 +6,19 @@ mod home;
 mod journal;
 mod lock;
 mod reserve;
+#[cfg_attr(
+    not(all(
+        feature = "io-uring",
+        any(
+            target_arch = "x86_64",
+            target_arch = "aarch64",
+            target_arch = "riscv64",
+            target_arch = "loongarch64",
+            target_arch = "powerpc64"
+        )
+    )),
+    path = "no_ring.rs"
+)]
 mod ring;
 #[cfg(test)]
 mod tests;
