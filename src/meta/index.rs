@@ -241,7 +241,7 @@ impl Index {
     }
 
     fn copy_some(&mut self) -> Result<()> {
-        let most_bytes = COPIED_BYTES_PER_COMMIT.min(self.room_bytes() as usize / 4);
+        let most_bytes = (self.room_bytes() / 4).min(COPIED_BYTES_PER_COMMIT as u64) as usize;
         let Some((former, (_, boundary))) = self.former.as_ref().zip(self.header.former.as_mut())
         else {
             return Ok(());

@@ -33,7 +33,7 @@ pub fn repair(lost: &[Vec<u8>], helpers: &[&[Vec<u8>]]) -> Option<(Vec<Rows>, Ro
     let mut remainder = field.combine(&delta, &u);
     field.add_multiple(&mut remainder, 1, lost_p);
     let [delta_a, rho] =
-        <[_; 2]>::try_from(Matrix::solve(field, &p, &[&remainder, lost_p])?).ok()?;
+        <[_; 2]>::try_from(Matrix::solve(field, &p, &[&remainder[..], lost_p])?).ok()?;
     let factors: Rows = (0..=k)
         .map(|i| vec![field.div(delta_a[i], delta[i]), 1])
         .collect();

@@ -48,8 +48,9 @@ impl Record {
 
     fn is_sound(&self) -> bool {
         let fits = |inline: &Inline| {
-            let tags = inline.first_tag as usize + inline.tags.len();
-            inline.offset as usize + inline.bytes.len() + tags * TAG_BYTES <= MOST_SEGMENT_BYTES
+            let tags = u64::from(inline.first_tag) + inline.tags.len() as u64;
+            let end = u64::from(inline.offset) + inline.bytes.len() as u64;
+            end + tags * TAG_BYTES as u64 <= MOST_SEGMENT_BYTES as u64
         };
         self.next_segment < NUMBERS
             && self.segments.iter().all(Segment::is_sound)

@@ -126,7 +126,7 @@ impl Home {
         roots.sort();
         let mut copies = Vec::new();
         for &(name, len) in roots.iter().rev().take(MOST_ROOTS_READ) {
-            let len = (len as usize).min(MOST_ROOT_BYTES);
+            let len = len.min(MOST_ROOT_BYTES as u64) as usize;
             copies.push((name, read_root(&*disk, name, len)?));
         }
         let space = disk.space();

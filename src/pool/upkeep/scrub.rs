@@ -75,7 +75,7 @@ fn check_records(link: &Link) -> disk::Result<u64> {
         .find(|entry| entry.name == name.file());
     let len = entry
         .and_then(|entry| entry.len)
-        .map_or(0, |len| (len as usize).min(MOST_ROOT_BYTES));
+        .map_or(0, |len| len.min(MOST_ROOT_BYTES as u64) as usize);
     let root = tolerate(link.disk.get(&name.file(), 0, len.max(SECTOR)))?;
     let framing = Framing {
         pool: link.label.pool,
