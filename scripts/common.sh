@@ -39,7 +39,8 @@ install_missing() {
             printf "#!/bin/sh\nexit 101\n" >$policy
             chmod +x $policy
         fi
-        DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$@"
+        DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends \
+            -o DPkg::Lock::Timeout=300 "$@"
     ' bash "${packages[@]}"
 }
 
