@@ -5,8 +5,11 @@ use std::process::Command;
 
 use super::{Need, Pool, Tree, is_met, run};
 
-const PJDFSTEST_SETTINGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/pjdfstest.toml");
-const FSX_SETTINGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/fsx.toml");
+const PJDFSTEST_SETTINGS: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/scripts/settings/pjdfstest.toml"
+);
+const FSX_SETTINGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/settings/fsx.toml");
 const CASES: usize = 382;
 
 /// A program that `scripts/test` installs, by its path there or else by its name.

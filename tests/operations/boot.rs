@@ -122,7 +122,7 @@ fn systemd_orders_an_fstab_line_after_its_disks_and_requires_none() {
 fn the_unit_is_valid() {
     require!(Fuse, Root, Program("systemd-analyze"));
     let (namespace, pool) = (Namespace::enter(), Pool::new(0));
-    let unit = Path::new(env!("CARGO_MANIFEST_DIR")).join("scripts/qcfs@.service");
+    let unit = Path::new(env!("CARGO_MANIFEST_DIR")).join("scripts/packaging/qcfs@.service");
     let unit = fs::read_to_string(unit)
         .unwrap()
         .replace("/usr/bin/qcfs", "/usr/sbin/qcfs");

@@ -113,7 +113,8 @@ impl Store {
             Err(error) => return Err(explain(error)),
         };
         let version = reply.meta.e_tag.clone();
-        let mut bytes = Buffer::dirty((reply.range.end - reply.range.start).min(len as u64) as usize);
+        let mut bytes =
+            Buffer::dirty((reply.range.end - reply.range.start).min(len as u64) as usize);
         let (mut chunks, mut filled) = (reply.into_stream(), 0);
         while let Some(chunk) = chunks.try_next().await.map_err(explain)? {
             let count = chunk.len().min(bytes.len() - filled);
