@@ -36,7 +36,18 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
         status.pool,
         status::code_text(&status.code)
     ))?;
+    if let Some(remark) = remark_on_mix(&args.disks) {
+        say(remark)?;
+    }
     Ok(Exit::Fine)
+}
+
+/// What to tell someone who puts local and remote disks in one pool.
+pub fn remark_on_mix(disks: &[Address]) -> Option<&'static str> {
+    let local = disks.iter().filter(|disk| disk.path().is_some()).count();
+    (0 < local && local < disks.len()).then_some(
+        "The pool mixes local and remote disks. Every write goes to all of them, so the slowest sets the speed of writes.",
+    )
 }
 
 /// Makes a pool, or else takes back the directories that it made for one.

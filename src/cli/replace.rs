@@ -41,5 +41,10 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     );
     let exit = target.conclude()?;
     say(format_args!("Replaced {old} with {new}."))?;
+    if exit == Exit::Lost {
+        say(format_args!(
+            "Keep {old}: it may hold the last copy of what is beyond repair."
+        ))?;
+    }
     Ok(exit)
 }

@@ -8,7 +8,7 @@ use super::values;
 use crate::code::Spec;
 use crate::control::{Request, Response};
 use crate::disk::Address;
-use crate::pool::status::{Shape, Status};
+use crate::pool::status::{DiskState, Shape, Status};
 
 /// Add disks, remove disks or change the code, while the pool is in use
 ///
@@ -44,6 +44,15 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     let mut target = Target::open_with(&args.target.places, args.dry_run)?;
     target.limit(&args.rate)?;
     let before = target.report(true)?.status;
+    let present = before
+        .disks
+        .iter()
+        .filter(|disk| disk.state != DiskState::Foreign);
+    let present = present.filter_map(|disk| Address::parse_in_time(disk.path.as_ref()).ok());
+    let disks: Vec<Address> = present
+        .filter(|disk| !args.remove.contains(disk))
+        .chain(args.add.clone())
+        .collect();
     let response = target.ask(Request::Reshape {
         spec: args.code.as_ref().map(Spec::to_string),
         add: args.add,
@@ -52,6 +61,9 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     })?;
     if let Response::Shape(shape) = response {
         say(plan(&before, &shape))?;
+        if let Some(remark) = super::init::remark_on_mix(&disks) {
+            say(remark)?;
+        }
     }
     if args.dry_run {
         target.close()?;

@@ -40,7 +40,7 @@ use signal::Signal;
 const CACHED_NODES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
 
 /// Locks are taken in the order of the fields. `roster` and `chores` are never held together, and
-/// none after `prober` is held across I/O.
+/// none after `donors` is held across I/O.
 pub struct Pool {
     id: u128,
     /// Drawn at random by each mount.
@@ -53,6 +53,7 @@ pub struct Pool {
     log: Mutex<write::commit::Log>,
     emptying: Mutex<()>,
     prober: Mutex<members::prober::Prober>,
+    donors: Mutex<members::donors::Donors>,
     reported: Mutex<members::Reported>,
     writer: Mutex<write::append::Writer>,
     catalog: RwLock<map::Catalog>,
@@ -122,6 +123,7 @@ impl Pool {
             log: Mutex::new(log),
             emptying: Mutex::default(),
             prober: Mutex::new(members::prober::Prober::new(&options)),
+            donors: Mutex::default(),
             reported: Mutex::default(),
             writer: Mutex::default(),
             catalog: RwLock::new(catalog),
@@ -181,11 +183,13 @@ impl Pool {
     /// Runs a job on one of the pool's own queues. False if it will never run.
     fn later(&self, queue: &Queue, job: impl FnOnce(&Self) + Send + 'static) -> bool {
         let pool = self.me.clone();
-        queue.push(move || {
-            if let Some(pool) = pool.upgrade() {
-                job(&pool);
-            }
-        })
+        queue
+            .push(move || {
+                if let Some(pool) = pool.upgrade() {
+                    job(&pool);
+                }
+            })
+            .is_ok()
     }
 
     fn random(&self) -> u64 {

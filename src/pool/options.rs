@@ -28,6 +28,8 @@ pub struct Options {
     pub background_rate: Option<u64>,
     /// The time from one scrub to the next.
     pub scrub_interval: Option<Duration>,
+    /// The share of the shards in object stores that a scheduled scrub reads, from 0 to 1.
+    pub scrub_sample: f64,
     /// Added to those that the pool remembers.
     pub spares: Vec<Address>,
     /// Open the newest state that can be read, though a newer one was acknowledged.
@@ -57,6 +59,7 @@ impl Default for Options {
             save_traffic: false,
             background_rate: None,
             scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
+            scrub_sample: 0.01,
             spares: Vec::new(),
             accept_loss: false,
             prefer: None,

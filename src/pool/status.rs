@@ -53,6 +53,9 @@ pub struct DiskStatus {
     pub reason: Option<String>,
     /// Kept across mounts.
     pub errors: Errors,
+    /// Where its requests go, if the path does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,7 +110,7 @@ pub struct RepairCost {
     /// What helpers handed over.
     pub sent_bytes: u64,
     pub rebuilt_bytes: u64,
-    /// What Reed-Solomon with the same n and k would have read to rebuild as much.
+    /// What Reed-Solomon with the same n and k would have read, meeting the same faults.
     pub reed_solomon_bytes: u64,
 }
 
@@ -121,6 +124,20 @@ pub struct Scrub {
     pub checked_bytes: u64,
     pub mended_bytes: u64,
     pub lost_bytes: u64,
+    /// `None` until the first scrub begins.
+    #[serde(default)]
+    pub kind: Option<ScrubKind>,
+    /// Disks were away, so it does not count as finished.
+    #[serde(default)]
+    pub skipped_disks: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ScrubKind {
+    Full,
+    /// Of the shards in object stores, all were listed and only some were read.
+    Sampled,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

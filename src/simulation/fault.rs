@@ -15,6 +15,11 @@ pub enum Fault {
     Unplugged,
     Unmounted,
     Full,
+    /// Full, as a store that has no size and no reserve.
+    OverQuota,
+    HangsOnShards,
+    /// The daemon runs short of descriptors.
+    Starved,
     /// It may be rebuilt in place meanwhile, and then comes back over the rebuilt one.
     MovedAway,
     Destroyed,
@@ -28,7 +33,7 @@ pub enum Fault {
 
 impl Fault {
     /// These destroy nothing.
-    pub const PASSING: [Self; 8] = [
+    pub const PASSING: [Self; 11] = [
         Self::Errors,
         Self::Stalls,
         Self::FailedFlushes,
@@ -37,6 +42,9 @@ impl Fault {
         Self::Unplugged,
         Self::Unmounted,
         Self::Full,
+        Self::OverQuota,
+        Self::HangsOnShards,
+        Self::Starved,
     ];
     /// After these, nothing recent can be had from the disk.
     pub const FATAL: [Self; 5] = [
@@ -48,6 +56,10 @@ impl Fault {
     ];
     /// Only a scrub is sure to find these.
     pub const SILENT: [Self; 3] = [Self::Rot, Self::LostObject, Self::CutShort];
+
+    pub fn is_full(self) -> bool {
+        matches!(self, Self::Full | Self::OverQuota)
+    }
 
     pub fn lasts(self) -> bool {
         Self::PASSING.contains(&self) || self == Self::MovedAway
@@ -64,6 +76,9 @@ impl Fault {
             Self::Unplugged => place.faults.error = 1.0,
             Self::Unmounted => place.unmount(),
             Self::Full => place.fill([0, 20_000, 300_000, u64::MAX][rng.usize(..4)]),
+            Self::OverQuota => place.faults.quota_bytes = Some([0, 20_000][rng.usize(..2)]),
+            Self::HangsOnShards => place.faults.hangs_on_shards = true,
+            Self::Starved => place.faults.starved = 0.1,
             Self::MovedAway => place.move_away(),
             Self::Destroyed => place.destroy(),
             Self::Emptied => place.empty(),

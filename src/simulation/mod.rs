@@ -10,6 +10,7 @@ mod scenes;
 mod seeking;
 mod trouble;
 
+use std::io::Write;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -38,6 +39,8 @@ fn play(seeds: Range<u64>, has_races: bool) -> Cuts {
     let log = tracing_subscriber::fmt().without_time().with_test_writer();
     let _log = is_replay.then(|| tracing::subscriber::set_default(log.finish()));
     let (mut cuts, mut failed) = (Cuts::new(), Vec::new());
+    let traces = std::env::var_os("QCFS_TRACES").filter(|_| !has_races);
+    let mut traces = traces.map(|path| std::fs::File::create(path).unwrap());
     for seed in seeds.clone() {
         let mut run = Run::new(seed);
         (run.is_verbose, run.has_races) = (is_replay, has_races);
@@ -50,6 +53,9 @@ fn play(seeds: Range<u64>, has_races: bool) -> Cuts {
             }
             eprintln!("seed {seed} failed; replay it with QCFS_SEEDS={seed}");
             failed.push(seed);
+        }
+        if let Some(traces) = &mut traces {
+            writeln!(traces, "{seed} {:016x}", run.world.trace()).unwrap();
         }
         assert!(failed.len() < MOST_FAILURES, "seeds {failed:?} failed");
         for (activity, count) in run.cuts {
@@ -85,10 +91,10 @@ fn a_seed_replays_exactly() {
     let story = |seed| {
         let mut run = Run::new(seed);
         run.play();
-        run.story
+        (run.world.trace(), run.story)
     };
     for seed in 0..8 {
         assert!(story(seed) == story(seed), "seed {seed}");
     }
-    assert!(story(0) != story(1));
+    assert!(story(0).0 != story(1).0);
 }

@@ -320,6 +320,14 @@ impl Run {
     /// One step of the pool's background work. True if there may be more.
     pub fn work(&mut self, fs: &Fs) -> bool {
         let status = fs.pool().status();
+        for cost in [status.repair.total, status.repair.last] {
+            // Helpers that combine read more in order to send less, and in vain if another fails.
+            let has_combined = cost.sent_bytes < cost.read_bytes;
+            assert!(
+                has_combined || cost.read_bytes <= cost.reed_solomon_bytes,
+                "{cost:?}"
+            );
+        }
         self.activity = match (status.repair.pending, status.reshape, status.scrub.progress) {
             (true, ..) => Activity::Repair,
             (_, Some(_), _) => Activity::Reshape,

@@ -60,7 +60,8 @@ impl Trouble {
 
     pub fn has_full_disk(&self) -> bool {
         self.lasting.iter().any(|(disk, &fault)| {
-            fault == Fault::Full || (fault == Fault::Stalls && self.were_full.contains(disk))
+            let hangs = matches!(fault, Fault::Stalls | Fault::HangsOnShards);
+            fault.is_full() || (hangs && self.were_full.contains(disk))
         })
     }
 
@@ -111,8 +112,7 @@ impl Trouble {
         if self.tears_objects || Fault::SILENT.contains(&fault) {
             self.needs_scrub.insert(disk.clone());
         }
-        self.were_full
-            .extend((fault == Fault::Full).then(|| disk.clone()));
+        self.were_full.extend(fault.is_full().then(|| disk.clone()));
         if fault.lasts() {
             self.lasting.insert(disk.clone(), fault);
         }

@@ -69,3 +69,18 @@ fn runs_on_a_schedule_and_shows_progress() {
     });
     wait_until("the shards are mended", || is_mended(&shards));
 }
+
+#[test]
+fn that_skipped_a_disk_is_not_finished_and_runs_again_when_the_disk_is_back() {
+    require!(Fuse);
+    let (pool, _) = filled(&[crate::support::LONG_DELAY]);
+    let shards = harm_parity(&pool);
+    pool.move_away(2);
+    pool.on_target(&["scrub"]).says("skipped disks");
+    assert!(pool.status()["scrub"]["finished_at"].is_null());
+    pool.move_back(2);
+    pool.wait_for("a scrub has finished", |it| {
+        it["scrub"]["finished_at"].is_u64()
+    });
+    assert!(is_mended(&shards));
+}

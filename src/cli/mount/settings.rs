@@ -29,6 +29,9 @@ pub struct Settings {
     /// The time from one scrub to the next (12h, 7d, off) [default: 30d]
     #[arg(long, value_name = "TIME", value_parser = values::interval)]
     scrub_interval: Option<OrOff<Duration>>,
+    /// The share of the shards on S3 disks that a scheduled scrub reads; it lists them all [default: 1]
+    #[arg(long, value_name = "PERCENT", value_parser = share)]
+    scrub_sample: Option<f64>,
     /// How long a disk may take over a request before it counts as failed [default: 30]
     #[arg(long, value_name = "SECONDS", value_parser = values::positive_duration)]
     deadline: Option<Duration>,
@@ -54,6 +57,15 @@ enum RepairCost {
     Traffic,
 }
 
+/// From a percentage, with or without its sign.
+fn share(text: &str) -> Result<f64, String> {
+    let percent: Option<f64> = text.trim().trim_end_matches('%').trim_end().parse().ok();
+    (percent
+        .filter(|it| (0.0..=100.0).contains(it))
+        .map(|it| it / 100.0))
+    .ok_or_else(|| "give a percentage from 0 to 100, such as 1 or 0.5".into())
+}
+
 impl Settings {
     pub fn pool_options(&self, read_only: bool) -> pool::Options {
         let usual = pool::Options::default();
@@ -67,6 +79,7 @@ impl Settings {
             scrub_interval: self
                 .scrub_interval
                 .map_or(usual.scrub_interval, |time| time.0),
+            scrub_sample: self.scrub_sample.unwrap_or(usual.scrub_sample),
             spares: self.spares.clone(),
             accept_loss: self.recovery.accept_loss,
             prefer: self.recovery.prefer.clone(),

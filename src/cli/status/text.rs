@@ -9,7 +9,7 @@ use crate::cli::exit::Exit;
 use crate::cli::output::{count, size};
 use crate::cli::progress::fraction;
 use crate::control::Report;
-use crate::pool::status::{CodeStatus, DiskState, RepairCost, Scrub, State, Status};
+use crate::pool::status::{CodeStatus, DiskState, RepairCost, Scrub, ScrubKind, State, Status};
 
 /// The JSON has them all.
 const MOST_FILES_SHOWN: usize = 50;
@@ -116,6 +116,9 @@ fn next_steps(report: &Report) -> Vec<String> {
         )),
         State::Unavailable => steps.push("Bring the disks back. Nothing is destroyed meanwhile.".into()),
     }
+    if status.metadata_lost || !status.damaged_files.is_empty() {
+        steps.push("A disk that is away or was replaced, or an old copy of one, may hold what is lost. Keep it, and name it in `qcfs repair DISK... OLD`.".into());
+    }
     if status.metadata_lost {
         steps.push(
             "Some metadata is lost. Save the rest with `qcfs extract`, and make a new pool.".into(),
@@ -158,6 +161,10 @@ fn work(status: &Status) -> Vec<(&'static str, String)> {
                 format!("{}: {}", age(seconds), scrub_text(&status.scrub)),
             ));
         }
+        (None, None) if status.scrub.skipped_disks => rows.push((
+            "scrub",
+            format!("not finished: {}", scrub_text(&status.scrub)),
+        )),
         (None, None) => {}
     }
     rows
@@ -200,8 +207,18 @@ pub fn cost_text(cost: &RepairCost) -> String {
 }
 
 pub fn scrub_text(scrub: &Scrub) -> String {
-    let checked = size(scrub.checked_bytes);
-    match (scrub.mended_bytes, scrub.lost_bytes) {
+    let checked = match scrub.kind {
+        Some(ScrubKind::Sampled) => format!(
+            "{} (a sample of the S3 disks, which were listed in full)",
+            size(scrub.checked_bytes)
+        ),
+        _ => size(scrub.checked_bytes),
+    };
+    let skipped = match scrub.skipped_disks {
+        true => "; it skipped disks that were away, and is due again when they are back",
+        false => "",
+    };
+    let found = match (scrub.mended_bytes, scrub.lost_bytes) {
         (0, 0) => format!("checked {checked} and found no damage"),
         (mended, 0) => format!(
             "checked {checked} and mended {}; nothing is lost",
@@ -214,7 +231,8 @@ pub fn scrub_text(scrub: &Scrub) -> String {
                 size(lost)
             )
         }
-    }
+    };
+    found + skipped
 }
 
 fn disk_table(status: &Status) -> Vec<String> {
@@ -225,10 +243,14 @@ fn disk_table(status: &Status) -> Vec<String> {
             "{state:10} {:5} {:5} {:8}  {}",
             errors.read, errors.write, errors.checksum, disk.path
         ));
+        let endpoint = disk
+            .endpoint
+            .iter()
+            .map(|endpoint| format!("at {endpoint}"));
         lines.extend(
-            disk.reason
-                .iter()
-                .map(|reason| format!("{:35}{reason}", "")),
+            endpoint
+                .chain(disk.reason.clone())
+                .map(|line| format!("{:35}{line}", "")),
         );
     }
     lines

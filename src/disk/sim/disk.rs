@@ -45,6 +45,7 @@ impl SimSite {
             return Err(failed("the simulated process is dead"));
         }
         state.operations += 1;
+        state.trace(self.address.to_string());
         let end = state.end.filter(|&(at, _)| at <= state.operations);
         let place = state.place(&self.address);
         let stalls = place.chance(place.faults.stall);
@@ -174,7 +175,21 @@ impl SimDisk {
         if !latency.is_zero() {
             std::thread::sleep(latency);
         }
+        self.site
+            .world
+            .0
+            .lock()
+            .trace((operation, name, offset, len));
         self.site.call(|place, stalls| {
+            let is_of_shard = name.contains('/');
+            let needs_descriptor = match operation {
+                Operation::Get => is_of_shard,
+                Operation::List | Operation::ReadJournal => false,
+                _ => true,
+            };
+            if needs_descriptor && place.chance(place.faults.starved) {
+                return Err(DiskError::Exhausted("too many open files".into()));
+            }
             let mut rng = place.rng.fork();
             if !stalls && rng.u8(..4) == 0 {
                 self.home(place)?.settle_late(&mut rng);
@@ -187,6 +202,9 @@ impl SimDisk {
                     offset,
                     len,
                 });
+            }
+            if operation == Operation::Put && is_of_shard && place.faults.hangs_on_shards {
+                return Err(DiskError::TimedOut);
             }
             act(place, stalls)
         })
@@ -213,6 +231,13 @@ impl Disk for SimDisk {
         rules::split(name)?;
         rules::object_len(bytes.len())?;
         self.io((Operation::Put, name, 0, bytes.len()), |place, stalls| {
+            if place
+                .faults
+                .quota_bytes
+                .is_some_and(|most| bytes.len() > most)
+            {
+                return Err(DiskError::Full);
+            }
             let lacking = (bytes.len() as u64).saturating_sub(place.free_bytes());
             let reserve = &mut self.writable(place)?.reserve_bytes;
             *reserve = reserve.checked_sub(lacking).ok_or(DiskError::Full)?;

@@ -10,6 +10,7 @@ mod place;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -28,6 +29,8 @@ struct State {
     /// Sites and disks work only in the life in which they were made.
     life: u64,
     operations: u64,
+    /// Of all calls so far, in order.
+    trace: std::hash::DefaultHasher,
     /// The count of operations at which this life ends, and how.
     end: Option<(u64, End)>,
     running: bool,
@@ -49,6 +52,7 @@ impl World {
             places: BTreeMap::new(),
             life: 0,
             operations: 0,
+            trace: Default::default(),
             end: None,
             running: true,
         })))
@@ -101,9 +105,17 @@ impl World {
     pub fn operations(&self) -> u64 {
         self.0.lock().operations
     }
+
+    /// A hash of the disk, kind, object and range of every call so far.
+    pub fn trace(&self) -> u64 {
+        self.0.lock().trace.finish()
+    }
 }
 
 impl State {
+    fn trace(&mut self, part: impl Hash) {
+        part.hash(&mut self.trace);
+    }
     fn place(&mut self, address: &Address) -> &mut Place {
         self.places.entry(address.clone()).or_insert_with(|| {
             let name = address.to_string();

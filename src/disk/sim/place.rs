@@ -24,6 +24,12 @@ pub struct Faults {
     /// A read returns damaged bytes, while the stored ones stay good.
     pub misread: f64,
     pub read_only: bool,
+    /// The process has no descriptor for a call that writes, or that reads a shard.
+    pub starved: f64,
+    /// Larger objects are refused for lack of room, by a disk that reports no size.
+    pub quota_bytes: Option<usize>,
+    /// Writes of shards time out, and all else is answered.
+    pub hangs_on_shards: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -36,7 +42,7 @@ pub struct Hardware {
     pub tears_objects: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Operation {
     Put,
     Get,

@@ -117,9 +117,52 @@ pub struct ScrubRecord {
     pub has_finished: bool,
     /// The next segment to check, while a scrub is under way.
     pub cursor: Option<u64>,
-    pub checked_bytes: u64,
+    /// Shards are multiples of four bytes long, so the two lowest bits are free for [`ScrubMark`]s.
+    checked_bytes: u64,
     pub mended_bytes: u64,
     pub lost_bytes: u64,
+}
+
+/// What a scrub has left out.
+#[derive(Clone, Copy)]
+pub enum ScrubMark {
+    /// Most of the shards in object stores.
+    Sampled = 1,
+    /// Disks that were away.
+    Skipped = 2,
+}
+
+impl ScrubRecord {
+    const MARKS: u64 = 3;
+
+    /// The record of a pool that was made at this time.
+    pub fn unscrubbed(now: u64) -> Self {
+        Self {
+            rested_at: now,
+            ..Self::default()
+        }
+    }
+
+    pub fn begin(&mut self) {
+        (self.cursor, self.checked_bytes) = (Some(0), 0);
+        (self.mended_bytes, self.lost_bytes) = (0, 0);
+    }
+
+    pub fn checked_bytes(&self) -> u64 {
+        self.checked_bytes & !Self::MARKS
+    }
+
+    pub fn count_checked(&mut self, bytes: u64) {
+        self.checked_bytes = self.checked_bytes.wrapping_add(bytes & !Self::MARKS);
+    }
+
+    pub fn mark(&mut self, mark: ScrubMark) {
+        self.checked_bytes |= mark as u64;
+    }
+
+    pub fn is(&self, mark: ScrubMark) -> bool {
+        self.checked_bytes & mark as u64 != 0
+    }
 }
 
 impl RootName {

@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{PAGE_BYTES, Pages};
+use crate::clock::Moment;
 use crate::pool::format::root::Usage;
 use crate::pool::format::segment::{Kind, NUMBERS, Segment};
 use crate::pool::write::commit::Changed;
@@ -24,7 +25,7 @@ const QUIET: Duration = Duration::from_secs(4);
 #[derive(Default)]
 pub struct Sparse {
     /// Segments with garbage and tiny ones, each with when it last changed.
-    candidates: BTreeMap<u64, (Segment, Option<Instant>)>,
+    candidates: BTreeMap<u64, (Segment, Option<Moment>)>,
     /// There are no others.
     is_whole: bool,
     /// The map has been searched, and need not be again yet.
@@ -44,7 +45,7 @@ fn garbage_share(segment: &Segment) -> u64 {
 }
 
 impl Sparse {
-    fn consider(&mut self, segment: Segment, changed_at: Option<Instant>, segment_bytes: u32) {
+    fn consider(&mut self, segment: Segment, changed_at: Option<Moment>, segment_bytes: u32) {
         if garbage_share(&segment) >= 10 || is_tiny(&segment, segment_bytes) {
             self.candidates
                 .insert(segment.number, (segment, changed_at));
@@ -72,7 +73,7 @@ impl Pool {
         let mut sparse = self.sparse.lock();
         for (number, entry) in changed {
             match entry {
-                Some(segment) => sparse.consider(*segment, Some(Instant::now()), segment_bytes),
+                Some(segment) => sparse.consider(*segment, Some(Moment::now()), segment_bytes),
                 None => drop((
                     sparse.candidates.remove(number),
                     sparse.hopeless.remove(number),

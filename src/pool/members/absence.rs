@@ -1,65 +1,137 @@
 //! Why a member is not in use, and whether its place may be written to.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use crate::clock::Moment;
 use crate::disk::{Address, DiskError, Survey, Volume};
 use crate::pool::Options;
 use crate::pool::format::label::Label;
 use crate::pool::status::DiskState;
 use crate::text::printable;
 
+pub const OLD_COPY: &str = "an old copy of a disk of this pool";
 const LONGEST_BACKOFF: Duration = Duration::from_secs(16);
+/// For attempts that stall writers, or send a whole shard over the network.
+const LONGEST_COSTLY_BACKOFF: Duration = Duration::from_secs(300);
+
+/// When to try something again. Each failure in a row doubles the wait.
+#[derive(Clone, Copy)]
+pub struct Backoff {
+    failures: u32,
+    retry_at: Moment,
+}
+
+impl Backoff {
+    pub fn new() -> Self {
+        Self {
+            failures: 0,
+            retry_at: Moment::now(),
+        }
+    }
+
+    fn fail(&mut self, first: Duration, longest: Duration, options: &Options) {
+        let wait = first
+            .saturating_mul(1 << self.failures.min(16))
+            .min(longest);
+        self.failures = self.failures.saturating_add(1);
+        self.retry_at = Moment::now() + options.pause(wait);
+    }
+
+    /// Notes that a trial shard was not carried.
+    pub fn fail_trial(&mut self, options: &Options) {
+        self.fail(Duration::from_secs(2), LONGEST_COSTLY_BACKOFF, options);
+    }
+
+    /// Has the next attempt made at once.
+    pub fn hasten(&mut self) {
+        self.retry_at = Moment::now();
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.retry_at <= Moment::now()
+    }
+}
 
 pub struct Absence {
     pub state: DiskState,
     pub reason: String,
-    pub since: Instant,
+    pub since: Moment,
     /// The disk may be rebuilt where it was.
     pub vacant: bool,
-    /// Failures in a row. Each doubles the wait before the disk is opened again.
-    pub failures: u32,
-    pub retry_at: Instant,
+    /// It failed while in use, so it must carry a trial shard before it is used again.
+    pub needs_trial: bool,
+    /// For any failure, for trials, and for missed deadlines that made writers wait.
+    opening: Backoff,
+    trials: Backoff,
+    stalls: Option<Backoff>,
 }
 
 impl Absence {
     pub fn new(reason: String) -> Self {
-        let now = Instant::now();
         Self {
             state: DiskState::Missing,
             reason,
-            since: now,
+            since: Moment::now(),
             vacant: false,
-            failures: 0,
-            retry_at: now,
+            needs_trial: false,
+            opening: Backoff::new(),
+            trials: Backoff::new(),
+            stalls: None,
         }
     }
 
-    pub fn after(error: &DiskError, failures: u32, options: &Options) -> Self {
-        let mut absence = Self {
-            failures,
-            ..Self::new(error.to_string())
-        };
+    /// Of a disk that was in use. `earlier` is its last absence, if that was not long ago.
+    pub fn after(error: &DiskError, earlier: Option<&Self>, options: &Options) -> Self {
+        let mut absence = Self::new(error.to_string());
+        if let Some(earlier) = earlier {
+            (absence.opening, absence.trials) = (earlier.opening, earlier.trials);
+            absence.stalls = earlier.stalls;
+        }
         if *error != DiskError::Gone {
-            absence.fail(DiskState::Failed, error.to_string(), options);
+            absence.fail(DiskState::Failed, describe(error), options);
+            absence.needs_trial = true;
+        }
+        match (error, &mut absence.stalls) {
+            (DiskError::TimedOut, Some(stalls)) => {
+                stalls.fail(options.deadline, LONGEST_COSTLY_BACKOFF, options)
+            }
+            (DiskError::TimedOut, None) => absence.stalls = Some(Backoff::new()),
+            (DiskError::Full, _) => absence.trials.fail_trial(options),
+            _ => {}
         }
         absence
     }
 
     pub fn fail(&mut self, state: DiskState, reason: String, options: &Options) {
-        let backoff = Duration::from_millis(500 << self.failures.min(8)).min(LONGEST_BACKOFF);
         (self.state, self.reason, self.vacant) = (state, reason, false);
-        self.failures = self.failures.saturating_add(1);
-        self.retry_at = Instant::now() + options.pause(backoff);
+        self.opening
+            .fail(Duration::from_millis(500), LONGEST_BACKOFF, options);
+    }
+
+    pub fn fail_trial(&mut self, error: &DiskError, options: &Options) {
+        let reason = format!(
+            "it answers, but does not carry a shard: {}",
+            describe(error)
+        );
+        self.fail(DiskState::Failed, reason, options);
+        self.trials.fail_trial(options);
+    }
+
+    /// Whether it is time to open the disk again.
+    pub fn is_due(&self) -> bool {
+        self.opening.is_due() && self.trials.is_due() && self.stalls.is_none_or(|it| it.is_due())
     }
 
     /// Takes in what was found where the member should be, and is not.
     pub fn explain(&mut self, pool: u128, recorded: Option<&Volume>, survey: &Survey) {
         self.vacant = false;
-        self.retry_at = Instant::now();
+        self.opening.hasten();
         (self.state, self.reason) = if let Some(occupant) = occupant(Some(pool), survey) {
             (
                 DiskState::Foreign,
-                format!("it holds {occupant}, and is left alone; empty it, or use `qcfs replace`"),
+                format!(
+                    "it holds {occupant}, and is left alone; move that elsewhere, or use `qcfs replace`"
+                ),
             )
         } else if let Err(reason) = check_volume(recorded, survey) {
             (DiskState::Missing, reason)
@@ -75,13 +147,20 @@ impl Absence {
     }
 }
 
+fn describe(error: &DiskError) -> String {
+    match error {
+        DiskError::Full => {
+            "it is full, and takes nothing more; raise its quota, or use `qcfs replace`".into()
+        }
+        error => error.to_string(),
+    }
+}
+
 /// What is in a place, in words. `None` if nothing is.
 pub fn occupant(pool: Option<u128>, survey: &Survey) -> Option<String> {
     let entries = survey.entries.as_deref().unwrap_or_default();
     match entries.iter().find_map(|name| Label::of_home(name)) {
-        Some(label) if Some(label.pool) == pool => {
-            Some("an old copy of a disk of this pool".into())
-        }
+        Some(label) if Some(label.pool) == pool => Some(OLD_COPY.into()),
         Some(_) if pool.is_some() => Some("a disk of another pool".into()),
         Some(_) => Some("a disk of a pool".into()),
         None => entries

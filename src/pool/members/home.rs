@@ -22,6 +22,8 @@ pub struct Home {
     pub label_check: Result<(), FormatError>,
     pub roots: Vec<RootName>,
     pub evidence: Evidence,
+    /// Why some of a root could not be read.
+    pub read_error: Option<DiskError>,
     pub space: Option<disk::Space>,
 }
 
@@ -34,21 +36,28 @@ pub fn labels(survey: &Survey) -> impl Iterator<Item = Label> {
         .filter_map(|name| Label::of_home(name))
 }
 
-/// Damage is not an error here: what cannot be read is left out.
-pub fn tolerate(read: disk::Result<Buffer>) -> disk::Result<Buffer> {
-    match read {
-        Err(DiskError::NotFound | DiskError::Failed(_)) => Ok(Buffer::default()),
+/// Reads an object that every disk has a copy of. A file that cannot be read is damaged, and the copies make
+/// up for it. A store has no bad sectors, so its error stands.
+pub fn read_copy(disk: &dyn Disk, name: &str, offset: u64, len: usize) -> disk::Result<Buffer> {
+    match disk.get(name, offset, len) {
+        Err(DiskError::Failed(_)) if disk.reach() != Reach::Store => Ok(Buffer::default()),
+        Err(DiskError::NotFound) => Ok(Buffer::default()),
         other => other,
     }
 }
 
 /// A root holds its sectors twice, so one that cannot be read need not take the rest with it. It comes back
-/// as ones, so that it does not pass for a part that was never written.
-fn read_root(disk: &dyn Disk, name: RootName, len: usize) -> disk::Result<Buffer> {
-    match disk.get(&name.file(), 0, len) {
-        Err(DiskError::Failed(_)) => {}
-        read => return tolerate(read),
-    }
+/// as ones, so that it does not pass for a part that was never written, and with the error.
+fn read_root(
+    disk: &dyn Disk,
+    name: RootName,
+    len: usize,
+) -> disk::Result<(Buffer, Option<DiskError>)> {
+    let error = match disk.get(&name.file(), 0, len) {
+        Err(error @ DiskError::Failed(_)) if disk.reach() != Reach::Store => error,
+        Err(DiskError::NotFound) => return Ok((Buffer::default(), None)),
+        read => return Ok((read?, None)),
+    };
     let mut root = Buffer::dirty(len);
     root.fill(u8::MAX);
     for (index, part) in root
@@ -56,16 +65,21 @@ fn read_root(disk: &dyn Disk, name: RootName, len: usize) -> disk::Result<Buffer
         .enumerate()
         .take(MOST_PARTS_RETRIED)
     {
-        let bytes = tolerate(disk.get(&name.file(), (index * JOURNAL_ALIGN) as u64, part.len()))?;
+        let bytes = read_copy(
+            disk,
+            &name.file(),
+            (index * JOURNAL_ALIGN) as u64,
+            part.len(),
+        )?;
         part.iter_mut()
             .zip(&bytes[..])
             .for_each(|(out, byte)| *out = *byte);
     }
-    Ok(root)
+    Ok((root, Some(error)))
 }
 
 pub fn check_label(disk: &dyn Disk, label: Label) -> disk::Result<Result<(), FormatError>> {
-    Ok(label.check(&tolerate(disk.get(LABEL, 0, MOST_LABEL_BYTES))?))
+    Ok(label.check(&read_copy(disk, LABEL, 0, MOST_LABEL_BYTES)?))
 }
 
 impl Home {
@@ -124,10 +138,12 @@ impl Home {
             .filter_map(|entry| Some((RootName::of_file(&entry.name)?, entry.len?)))
             .collect();
         roots.sort();
-        let mut copies = Vec::new();
+        let (mut copies, mut read_error) = (Vec::new(), None);
         for &(name, len) in roots.iter().rev().take(MOST_ROOTS_READ) {
             let len = len.min(MOST_ROOT_BYTES as u64) as usize;
-            copies.push((name, read_root(&*disk, name, len)?));
+            let (copy, error) = read_root(&*disk, name, len)?;
+            copies.push((name, copy));
+            read_error = read_error.or(error);
         }
         let space = disk.space();
         Ok(Self {
@@ -139,6 +155,7 @@ impl Home {
                 journal,
                 may_be_behind: false,
             },
+            read_error,
             space: if matches!(access, Access::Read) {
                 space.unwrap_or(None)
             } else {

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::queue::{Batch, Queue};
-use crate::disk::{self, Disk, Reach};
+use crate::clock::Moment;
+use crate::disk::{self, Disk, DiskError, Reach};
 use crate::pool::Options;
 use crate::pool::format::label::Label;
 use crate::pool::format::root::RootName;
@@ -15,6 +16,8 @@ use crate::pool::format::root::RootName;
 /// How long reads avoid a slow disk before they try it again.
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 const FEWEST_SAMPLES: u32 = 4;
+/// How often a call is repeated while the daemon is short of descriptors or memory.
+const SHORTAGE_RETRIES: u32 = 40;
 
 pub struct Link {
     pub label: Label,
@@ -25,6 +28,8 @@ pub struct Link {
     /// The label is written with the next root.
     pub needs_label: AtomicBool,
     speed: Mutex<Speed>,
+    /// Between those repeats, which together stay well within the deadline.
+    shortage_pause: Duration,
 }
 
 #[derive(Default)]
@@ -34,7 +39,7 @@ struct Speed {
     samples: u32,
     /// There is a sample that has not been judged.
     fresh: bool,
-    shunned_until: Option<Instant>,
+    shunned_until: Option<Moment>,
 }
 
 impl Link {
@@ -47,23 +52,32 @@ impl Link {
             roots: Mutex::default(),
             needs_label: AtomicBool::new(false),
             speed: Mutex::default(),
+            shortage_pause: options.pause(options.patience() / SHORTAGE_RETRIES),
         }
     }
 
-    /// Starts a call on one of the disk's threads.
+    /// Starts a call on one of the disk's threads. It must be safe to repeat.
     pub fn call<K, T: Send + 'static>(
         self: &Arc<Self>,
         batch: &mut Batch<K, T>,
         key: K,
-        call: impl FnOnce(&Self) -> disk::Result<T> + Send + 'static,
+        call: impl Fn(&Self) -> disk::Result<T> + Send + 'static,
     ) {
         let link = self.clone();
-        batch.submit(key, &self.queue, move || call(&link));
+        batch.submit(key, &self.queue, move || {
+            for _ in 0..SHORTAGE_RETRIES {
+                match call(&link) {
+                    Err(DiskError::Exhausted(_)) => std::thread::sleep(link.shortage_pause),
+                    outcome => return outcome,
+                }
+            }
+            call(&link)
+        });
     }
 
     /// Reads a range, and notes how long that took.
     pub fn timed_get(&self, name: &str, offset: u64, len: usize) -> disk::Result<disk::Buffer> {
-        let began = Instant::now();
+        let began = Moment::now();
         let bytes = self.disk.get(name, offset, len)?;
         self.note_latency(began.elapsed() / (1 + (len >> 20) as u32));
         Ok(bytes)
@@ -84,11 +98,11 @@ impl Link {
         self.speed
             .lock()
             .shunned_until
-            .is_some_and(|until| Instant::now() < until)
+            .is_some_and(|until| Moment::now() < until)
     }
 
     pub fn shun(&self) {
-        self.speed.lock().shunned_until = Some(Instant::now() + SHUNNED_FOR);
+        self.speed.lock().shunned_until = Some(Moment::now() + SHUNNED_FOR);
     }
 
     fn latency(&self) -> Option<Duration> {

@@ -1,6 +1,7 @@
 //! The pool's disks: which are there, what state they are in, and how they come and go.
 
 mod absence;
+pub mod donors;
 pub mod home;
 pub mod link;
 mod parting;
@@ -12,6 +13,7 @@ mod reshape;
 pub mod roster;
 mod seating;
 mod space;
+mod trial;
 mod vacancy;
 mod visit;
 

@@ -4,16 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::link::Link;
-use super::roster::Member;
+use super::roster::{Member, Retired};
 use crate::disk::Address;
 use crate::pool::Pool;
 use crate::pool::format::label::Seat;
-use crate::pool::format::root::Role;
+use crate::pool::format::root::{MemberRecord, Role};
 use crate::pool::open::on_sites;
+
+const MOST_RETIRED: usize = 32;
 
 impl Pool {
     /// Lets go of the disks that have been replaced or removed. Returns whether there were any.
     pub(in crate::pool) fn part_with_disks(&self) -> bool {
+        let has_damage = self.has_damage();
         let mut roster = self.roster.lock();
         let mut changed = false;
         for member in roster
@@ -48,7 +51,23 @@ impl Pool {
                 heir.address_is_ours = true;
                 heir.volume.clone_from(&gone.record.volume);
             }
+            if needed.contains(&gone.record.seat) {
+                roster
+                    .retired
+                    .retain(|it| it.record.address != gone.record.address);
+                let record = MemberRecord {
+                    complete: false,
+                    ..gone.record.clone()
+                };
+                roster.retired.push(Retired {
+                    record,
+                    is_needed: has_damage,
+                });
+            }
         }
+        roster.retired.retain(|it| needed.contains(&it.record.seat));
+        let surplus = roster.retired.len().saturating_sub(MOST_RETIRED);
+        roster.retired.drain(..surplus);
         roster.version += 1;
         roster.spare_shards = None;
         self.is_parting.store(true, Ordering::Relaxed);

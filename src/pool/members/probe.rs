@@ -1,16 +1,18 @@
 //! Watches the disks: checks those in use, and looks for those that are away.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::home::labels;
 use super::link::{Link, shun_slow};
 use super::prober::{Key, Prober, Reply};
 use super::roster::Member;
+use super::trial::carry_shard;
 use super::visit::Visit;
+use crate::clock::Moment;
 use crate::disk::{self, Address, Condition, DiskError, Reach, Survey};
 use crate::pool::Pool;
-use crate::pool::format::label::Label;
+use crate::pool::format::label::{Label, MemberId};
 use crate::pool::status::DiskState;
 
 /// How long a disturbed home is left to whoever is deleting it, at most.
@@ -31,12 +33,13 @@ pub enum Effort {
 impl Pool {
     /// One round, which waits this long at most for answers.
     pub(in crate::pool) fn probe(&self, effort: Effort, longest: Duration) {
-        let until = Instant::now() + longest;
-        let Some(mut prober) = self.prober.try_lock_until(until) else {
+        let until = Moment::now() + longest;
+        let Some(mut prober) = self.prober.try_lock_for(longest) else {
             return;
         };
-        self.collect(&mut prober, effort, Instant::now());
+        self.collect(&mut prober, effort, Moment::now());
         self.check_links(&mut prober);
+        self.try_full_disks(&mut prober, effort);
         self.look_around(&mut prober, effort);
         self.collect(&mut prober, effort, until);
         if effort == Effort::Forced {
@@ -52,13 +55,32 @@ impl Pool {
         self.report();
     }
 
-    fn collect(&self, prober: &mut Prober, effort: Effort, until: Instant) {
+    fn collect(&self, prober: &mut Prober, effort: Effort, until: Moment) {
         while let Some((key, reply)) = prober.batch.next_of_all(Some(until)) {
             match (key, reply) {
                 (Key::Check(link), Ok(Reply::Checked(condition, space))) => {
                     self.checked(&link, condition, space);
                 }
-                (Key::Check(link), Err(error)) => self.fail(&link, &error),
+                (Key::Trial(link), Ok(_)) => self.note_room(&link),
+                (Key::Trial(_), Err(DiskError::Full)) => {}
+                (Key::Check(link) | Key::Trial(link), Err(error)) => self.fail(&link, &error),
+                // The next round tries again.
+                (
+                    _,
+                    Err(DiskError::Exhausted(_)) | Ok(Reply::FailedTrial(DiskError::Exhausted(_))),
+                ) => {}
+                (Key::Open(_, id, _), Ok(Reply::FailedTrial(error))) => {
+                    self.failed_trial(id, &error)
+                }
+                (Key::Open(_, id, _), Err(error @ DiskError::TimedOut))
+                    if self
+                        .roster
+                        .lock()
+                        .member(id)
+                        .is_some_and(|it| it.absence.needs_trial) =>
+                {
+                    self.failed_trial(id, &error)
+                }
                 (Key::Look(address), Ok(Reply::Looked(survey))) => {
                     self.report();
                     self.looked(prober, &address, survey, effort);
@@ -78,7 +100,7 @@ impl Pool {
                 (Key::Open(_, id, _), Ok(Reply::Rejected(reason))) => {
                     self.refused(|member| member.record.id == id, DiskState::Foreign, reason);
                 }
-                (Key::Open(_, id, _), Err(error)) => {
+                (Key::Open(_, id, _), Err(error) | Ok(Reply::Unreadable(error))) => {
                     self.refused(
                         |member| member.record.id == id,
                         DiskState::Failed,
@@ -107,7 +129,7 @@ impl Pool {
                             Some(format!("it cannot be rebuilt at {address}: {reason}"));
                     }
                     if let Some(place) = prober.places.get_mut(&address)
-                        && place.refused_at.replace(Instant::now()).is_none()
+                        && place.refused_at.replace(Moment::now()).is_none()
                     {
                         tracing::warn!("cannot rebuild a disk at {address}: {reason}");
                     }
@@ -125,6 +147,37 @@ impl Pool {
             .filter(|it| it.link.is_none() && which(it))
         {
             member.absence.fail(state, reason.clone(), &self.options);
+        }
+    }
+
+    fn failed_trial(&self, id: MemberId, error: &DiskError) {
+        if let Some(member) = self.roster.lock().member(id).filter(|it| it.link.is_none()) {
+            member.absence.fail_trial(error, &self.options);
+        }
+    }
+
+    /// Offers a trial shard to the disks that have refused one, when their turn has come.
+    fn try_full_disks(&self, prober: &mut Prober, effort: Effort) {
+        let mut roster = self.roster.lock();
+        let len = roster.current.full_shard_bytes();
+        let mut due = Vec::new();
+        for member in &mut roster.members {
+            if let (Some(link), Some(backoff)) = (&member.link, &mut member.refusal)
+                && (backoff.is_due() || effort == Effort::Forced)
+                && !prober
+                    .batch
+                    .pending()
+                    .any(|key| matches!(key, Key::Trial(own) if Arc::ptr_eq(own, link)))
+            {
+                backoff.fail_trial(&self.options);
+                due.push(link.clone());
+            }
+        }
+        drop(roster);
+        for link in due {
+            link.call(&mut prober.batch, Key::Trial(link.clone()), move |link| {
+                carry_shard(&*link.disk, len).map(|()| Reply::Carried)
+            });
         }
     }
 
@@ -164,7 +217,7 @@ impl Pool {
         if condition == Condition::Disturbed {
             let mut roster = self.roster.lock();
             if let Some(member) = roster.members.iter_mut().find(|member| member.has(link)) {
-                member.disturbed_at.get_or_insert_with(Instant::now);
+                member.disturbed_at.get_or_insert_with(Moment::now);
             }
             drop(roster);
             self.mark_damaged(link);
@@ -217,16 +270,19 @@ impl Pool {
         roster.note_survey(self.id, address, &survey, claim.map(|(id, _)| id));
         let Some((id, label)) = claim else { return };
         let (history, in_trouble) = (roster.history.clone(), !roster.has_quorum());
+        let shard_bytes = roster.current.full_shard_bytes();
         let Some(member) = roster.member(id) else {
             return;
         };
+        // A pool that cannot work without the disk has nothing to lose by it.
+        let needs_trial = member.link.is_none()
+            && member.absence.needs_trial
+            && !in_trouble
+            && !self.options.read_only;
         let settling = self.options.pause(self.options.repair_delay.min(SETTLING));
         let due = match member.disturbed_at {
             Some(at) => at.elapsed() >= settling,
-            None => {
-                member.absence.retry_at <= Instant::now()
-                    || (in_trouble && effort > Effort::Routine)
-            }
+            None => member.absence.is_due() || (in_trouble && effort > Effort::Routine),
         };
         drop(roster);
         if (due || effort == Effort::Forced) && !prober.is_seating(id) {
@@ -236,6 +292,7 @@ impl Pool {
                 session: self.session,
                 access: self.access(),
                 in_trouble,
+                trial_bytes: needs_trial.then_some(shard_bytes),
             };
             let key = Key::Open(address.clone(), id, survey);
             prober.submit(&self.options, address, key, move |site| visit.open(site));

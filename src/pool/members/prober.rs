@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::home::Home;
 use super::link::Link;
 use super::queue::{Batch, Queue};
-use crate::disk::{self, Address, Condition, Site, Survey};
+use crate::clock::Moment;
+use crate::disk::{self, Address, Condition, DiskError, Site, Survey};
 use crate::pool::Options;
 use crate::pool::format::label::MemberId;
 
@@ -19,13 +20,15 @@ pub struct Prober {
 pub struct Place {
     site: Arc<dyn Site>,
     queue: Queue,
-    pub looked_at: Option<Instant>,
+    pub looked_at: Option<Moment>,
     /// A home could not be made here.
-    pub refused_at: Option<Instant>,
+    pub refused_at: Option<Moment>,
 }
 
 pub enum Key {
     Check(Arc<Link>),
+    /// Finding out whether a disk that refused a shard has room again.
+    Trial(Arc<Link>),
     Look(Address),
     /// Opening or making a home for a member.
     Open(Address, MemberId, Survey),
@@ -38,6 +41,11 @@ pub enum Reply {
     Opened(Box<Home>),
     Created(Box<Home>, Survey),
     Rejected(String),
+    /// The disk has taken a trial shard.
+    Carried,
+    FailedTrial(DiskError),
+    /// Its roots cannot be judged, because of this error.
+    Unreadable(DiskError),
     /// Another writer has used the disk since this one did.
     Overtaken,
 }
@@ -55,7 +63,7 @@ impl Prober {
         self.places.get(address).is_some_and(hangs)
             || self.batch.pending().any(|key| match key {
                 Key::Look(at) | Key::Open(at, ..) | Key::Create(at, _) => at == address,
-                Key::Check(_) => false,
+                Key::Check(_) | Key::Trial(_) => false,
             })
     }
 
@@ -79,7 +87,7 @@ impl Prober {
             looked_at: None,
             refused_at: None,
         });
-        place.looked_at = Some(Instant::now());
+        place.looked_at = Some(Moment::now());
         let site = place.site.clone();
         self.batch.submit(key, &place.queue, move || call(&*site));
     }

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use crate::clock::Moment;
 use crate::disk::{DiskError, Result};
 
 const MOST_WAITING: usize = 4096;
@@ -34,7 +35,7 @@ struct State {
     /// The thread that rested last is woken first, as its caches are warm.
     idle: Vec<Arc<Condvar>>,
     /// For each thread, when its job began.
-    running: Vec<Option<Instant>>,
+    running: Vec<Option<Moment>>,
 }
 
 impl Queue {
@@ -45,18 +46,18 @@ impl Queue {
         }
     }
 
-    /// Returns false if the job will never run.
-    pub fn push(&self, job: impl FnOnce() + Send + 'static) -> bool {
-        if self.shared.closed.load(Ordering::Relaxed) {
-            return false;
+    /// After an error the job will never run.
+    pub fn push(&self, job: impl FnOnce() + Send + 'static) -> Result<()> {
+        if self.is_closed() {
+            return Err(DiskError::TimedOut);
         }
         if self.most_threads == 0 {
             job();
-            return true;
+            return Ok(());
         }
         let mut state = self.shared.state.lock();
         if state.waiting.len() >= MOST_WAITING {
-            return false;
+            return Err(DiskError::Exhausted("too many calls are waiting".into()));
         }
         let sleeper = state.idle.pop();
         if sleeper.is_none() && state.running.len() < self.most_threads {
@@ -64,7 +65,11 @@ impl Queue {
             let thread = std::thread::Builder::new().name("qcfs-io".into());
             match thread.spawn(move || shared.serve(index)) {
                 Ok(_) => state.running.push(None),
-                Err(_) if index == 0 => return false,
+                Err(error) if index == 0 => {
+                    return Err(DiskError::Exhausted(format!(
+                        "no thread can be started: {error}"
+                    )));
+                }
                 Err(_) => {}
             }
         }
@@ -73,7 +78,11 @@ impl Queue {
         if let Some(sleeper) = sleeper {
             sleeper.notify_one();
         }
-        true
+        Ok(())
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.shared.closed.load(Ordering::Relaxed)
     }
 
     /// How long the oldest job has been running.
@@ -115,7 +124,7 @@ impl Shared {
         let mut state = self.state.lock();
         while !self.closed.load(Ordering::Relaxed) {
             if let Some(job) = state.waiting.pop_front() {
-                state.running[index] = Some(Instant::now());
+                state.running[index] = Some(Moment::now());
                 MutexGuard::unlocked(&mut state, job);
                 state.running[index] = None;
             } else {
@@ -149,7 +158,7 @@ struct Pending<K> {
     ticket: u64,
     key: K,
     queue: Arc<Shared>,
-    since: Instant,
+    since: Moment,
 }
 
 impl<K, T: Send + 'static> Batch<K, T> {
@@ -182,10 +191,10 @@ impl<K, T: Send + 'static> Batch<K, T> {
             ticket,
             key,
             queue: queue.shared.clone(),
-            since: Instant::now(),
+            since: Moment::now(),
         });
-        if !queue.push(move || inbox.deliver(ticket, call())) {
-            self.inbox.deliver(ticket, Err(DiskError::TimedOut));
+        if let Err(error) = queue.push(move || inbox.deliver(ticket, call())) {
+            self.inbox.deliver(ticket, Err(error));
         }
     }
 
@@ -194,12 +203,12 @@ impl<K, T: Send + 'static> Batch<K, T> {
     }
 
     /// The next result. `None` if nothing is pending, or if `until` comes first.
-    pub fn next(&mut self, until: Option<Instant>) -> Option<(K, Result<T>)> {
+    pub fn next(&mut self, until: Option<Moment>) -> Option<(K, Result<T>)> {
         self.wait(until, 1)
     }
 
     /// Like `next`, but spares the caller a wake-up for each success when it needs them all.
-    pub fn next_of_all(&mut self, until: Option<Instant>) -> Option<(K, Result<T>)> {
+    pub fn next_of_all(&mut self, until: Option<Moment>) -> Option<(K, Result<T>)> {
         self.wait(until, self.pending.len())
     }
 
@@ -207,7 +216,7 @@ impl<K, T: Send + 'static> Batch<K, T> {
         std::iter::from_fn(|| self.next_of_all(None)).collect()
     }
 
-    fn wait(&mut self, until: Option<Instant>, awaited: usize) -> Option<(K, Result<T>)> {
+    fn wait(&mut self, until: Option<Moment>, awaited: usize) -> Option<(K, Result<T>)> {
         let mut results = self.inbox.results.lock();
         results.awaited = awaited;
         while !self.pending.is_empty() {
@@ -221,7 +230,7 @@ impl<K, T: Send + 'static> Batch<K, T> {
                     None => continue,
                 }
             }
-            let now = Instant::now();
+            let now = Moment::now();
             let hopeless = |pending: &Pending<K>| {
                 now - pending.since >= self.deadline || pending.queue.closed.load(Ordering::Relaxed)
             };
@@ -231,8 +240,8 @@ impl<K, T: Send + 'static> Batch<K, T> {
             if until.is_some_and(|until| until <= now) {
                 break;
             }
-            let wake_at = until.map_or(now + POLL, |until| until.min(now + POLL));
-            self.inbox.arrived.wait_until(&mut results, wake_at);
+            let longest = until.map_or(POLL, |until| POLL.min(until - now));
+            self.inbox.arrived.wait_for(&mut results, longest);
         }
         None
     }

@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use super::absence::OLD_COPY;
 use super::roster::{Member, Roster};
 use crate::code::Code;
+use crate::disk::Address;
 use crate::pool::format::label::MemberId;
 use crate::pool::format::root::Role;
 use crate::pool::status::{
@@ -16,6 +18,11 @@ use crate::pool::{Error, Pool, Result};
 /// The state that was logged last for each disk, and for the pool under `None`. Two members can share
 /// a place for a while.
 pub type Reported = BTreeSet<(Option<String>, String)>;
+
+const REFUSES: &str = "it is full, and refuses further shards; delete files, or raise its quota";
+/// How long `status` tells of a shortage.
+const SHORTAGE_SHOWN_FOR: Duration = Duration::from_secs(60);
+const KEEP_OLD_COPY: &str = "An old copy of a disk can mend what the others have lost: keep it until `qcfs scrub` finds nothing lost.";
 
 pub fn code_status(code: &Code) -> CodeStatus {
     CodeStatus {
@@ -41,7 +48,17 @@ fn allow_for_silence(roster: &Roster, deadline: Duration) -> (Vec<MemberId>, isi
     }
 }
 
+pub fn shortage_warning(cause: &str) -> String {
+    format!(
+        "The daemon has run short, and calls fail meanwhile: {cause}. No disk is at fault. Raise its limits, or free memory."
+    )
+}
+
 fn disk_status(member: &Member, is_silent: bool) -> DiskStatus {
+    let obstacle = member
+        .refusal
+        .map(|_| REFUSES.to_owned())
+        .or(member.obstacle.clone());
     let (state, reason) = match (&member.link, member.record.complete) {
         _ if is_silent => (
             DiskState::Failed,
@@ -62,7 +79,7 @@ fn disk_status(member: &Member, is_silent: bool) -> DiskStatus {
                 ),
             )
         }
-        (Some(_), true) => (DiskState::Online, member.obstacle.clone()),
+        (Some(_), true) => (DiskState::Online, obstacle),
         (Some(_), false) => {
             let (state, usual) = match member.rebuilding {
                 true => (
@@ -71,7 +88,7 @@ fn disk_status(member: &Member, is_silent: bool) -> DiskStatus {
                 ),
                 false => (DiskState::Stale, "it may lack some of its shards"),
             };
-            (state, Some(member.obstacle.clone().unwrap_or(usual.into())))
+            (state, Some(obstacle.unwrap_or(usual.into())))
         }
     };
     DiskStatus {
@@ -79,6 +96,7 @@ fn disk_status(member: &Member, is_silent: bool) -> DiskStatus {
         state,
         reason,
         errors: member.record.errors,
+        endpoint: None,
     }
 }
 
@@ -98,12 +116,30 @@ fn warnings(roster: &Roster) -> Vec<String> {
         .filter(|it| it.link.is_some() && !it.clutter.is_empty())
     {
         warnings.push(format!(
-            "{} also holds \"{}\", which is left alone. If that is an old copy of the disk, it is \
-             no longer needed once the pool is healthy.",
+            "{} also holds \"{}\", which is left alone. {KEEP_OLD_COPY}",
             member.record.address,
             member.clutter.join("\", \"")
         ));
     }
+    let shortage = roster
+        .shortage
+        .iter()
+        .filter(|(_, at)| at.elapsed() < SHORTAGE_SHOWN_FOR);
+    warnings.extend(shortage.map(|(cause, _)| shortage_warning(cause)));
+    let full = roster
+        .members
+        .iter()
+        .filter(|it| it.link.is_some() && it.is_full());
+    warnings.extend(full.map(|member| {
+        format!(
+            "{} is full, so the pool is. Delete files, or make room there.",
+            member.record.address
+        )
+    }));
+    warnings.extend(roster.needed_retired().map(|record| format!(
+        "{} has been replaced, and may hold the last copy of the data that is beyond repair. Bring it back there, and run `qcfs scrub`.",
+        record.address
+    )));
     let is_awaited = |it: &&Member| it.link.is_none() && it.record.role == Role::Joining;
     warnings.extend(roster.members.iter().filter(is_awaited).map(|member| {
         format!(
@@ -115,6 +151,8 @@ fn warnings(roster: &Roster) -> Vec<String> {
     for stray in &roster.strays {
         let address = &stray.address;
         warnings.push(match &stray.occupant {
+            _ if stray.error.is_some() => format!("{address} cannot be read, and is left alone."),
+            Some(occupant) if occupant == OLD_COPY => format!("{address} holds {occupant}, and is left alone. {KEEP_OLD_COPY}"),
             Some(occupant) => format!("{address} holds {occupant}, and is left alone."),
             None if vacancy => format!("No disk of this pool is known at {address}. To rebuild one there, run `qcfs repair`."),
             None => format!("No disk of this pool is at {address}, and none is needed there."),
@@ -183,13 +221,20 @@ impl Pool {
             State::Degraded
         };
         let foreign = roster.strays.iter().filter_map(|stray| {
-            let reason = format!("it holds {}, and is left alone", stray.occupant.as_ref()?);
+            let (state, reason) = match &stray.error {
+                Some(error) => (DiskState::Failed, error.to_string()),
+                None => (
+                    DiskState::Foreign,
+                    format!("it holds {}, and is left alone", stray.occupant.as_ref()?),
+                ),
+            };
             let path = stray.address.to_string();
             Some(DiskStatus {
                 path,
-                state: DiskState::Foreign,
+                state,
                 reason: Some(reason),
                 errors: Errors::default(),
+                endpoint: self.endpoint(&stray.address),
             })
         });
         let reshape = if !roster.former.is_empty() {
@@ -219,7 +264,10 @@ impl Pool {
             disks: roster
                 .members
                 .iter()
-                .map(|member| disk_status(member, silent.contains(&member.record.id)))
+                .map(|member| DiskStatus {
+                    endpoint: self.endpoint(&member.record.address),
+                    ..disk_status(member, silent.contains(&member.record.id))
+                })
                 .chain(foreign)
                 .collect(),
             disks_needed: (-can_lose).max(0) as usize,
@@ -247,6 +295,13 @@ impl Pool {
             metadata_lost: roster.metadata_lost,
             damaged_files: Vec::new(),
         }
+    }
+
+    fn endpoint(&self, address: &Address) -> Option<String> {
+        address
+            .path()
+            .is_none()
+            .then(|| (self.options.sites)(address).endpoint())?
     }
 
     fn read_only_reason(&self, roster: &Roster) -> Option<String> {

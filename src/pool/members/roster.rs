@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::absence::Absence;
+use super::absence::{Absence, Backoff};
 use super::link::Link;
+use crate::clock::Moment;
 use crate::code::Planner;
 use crate::disk::{self, Address, DiskError};
 use crate::pool::format::geometry::{self, Geometry};
@@ -47,6 +48,10 @@ pub struct Roster {
     pub metadata_lost: bool,
     /// The seats for which another writer may be using a disk that this mount did not find.
     pub contested: Vec<Seat>,
+    /// What the daemon last ran short of, and when.
+    pub shortage: Option<(String, Moment)>,
+    /// Disks that have been replaced, oldest first. Their shards may yet mend a loss.
+    pub retired: Vec<Retired>,
 }
 
 pub struct Member {
@@ -58,19 +63,31 @@ pub struct Member {
     pub misses: u64,
     /// It began empty, as opposed to having fallen behind.
     pub rebuilding: bool,
+    /// The last mount was filling it. The first scan tells whether that began from empty.
+    pub was_filling: bool,
+    /// It has no known size, and has refused a shard for lack of room.
+    pub refusal: Option<Backoff>,
     /// Why its repair cannot go on.
     pub obstacle: Option<String>,
     /// What else lies beside its home.
     pub clutter: Vec<String>,
     pub space: Option<disk::Space>,
-    pub attached_at: Instant,
-    pub disturbed_at: Option<Instant>,
+    pub attached_at: Moment,
+    pub disturbed_at: Option<Moment>,
+}
+
+pub struct Retired {
+    pub record: MemberRecord,
+    /// Data has been beyond repair ever since it left, so it may hold the last copy.
+    pub is_needed: bool,
 }
 
 pub struct Stray {
     pub address: Address,
     /// What is there, if it is not empty.
     pub occupant: Option<String>,
+    /// Why it could not be looked at, which says nothing about what is there.
+    pub error: Option<DiskError>,
     /// The last request for a repair named it. Any other may be a typing mistake or a bare mount point.
     pub is_offered: bool,
 }
@@ -113,6 +130,17 @@ impl Coding {
         )
     }
 
+    /// The length of a shard of a full segment.
+    pub fn full_shard_bytes(&self) -> usize {
+        let Layout {
+            code,
+            chunk_bytes,
+            segment_bytes,
+            ..
+        } = &self.layout;
+        Geometry::new(code, *chunk_bytes as usize, *segment_bytes as usize).shard_len()
+    }
+
     /// How many more than k of the layout's seats are among these.
     pub fn surplus(&self, seats: impl Iterator<Item = Seat>) -> isize {
         let held: BTreeSet<Seat> = seats
@@ -130,10 +158,12 @@ impl Member {
             absence: Absence::new("it has not been found".into()),
             misses: 0,
             rebuilding: false,
+            was_filling: false,
+            refusal: None,
             obstacle: None,
             clutter: Vec::new(),
             space: None,
-            attached_at: Instant::now(),
+            attached_at: Moment::now(),
             disturbed_at: None,
         }
     }
@@ -144,6 +174,10 @@ impl Member {
 
     pub fn is_behind(&self) -> bool {
         self.link.is_some() && !self.record.complete
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.refusal.is_some() || self.space.as_ref().is_some_and(|it| it.free_bytes == 0)
     }
 
     pub fn has(&self, link: &Arc<Link>) -> bool {
@@ -227,6 +261,17 @@ impl Roster {
             .min(self.surplus_present())
     }
 
+    /// The replaced disks that may hold the last copy of something, and whose place is still theirs.
+    pub fn needed_retired(&self) -> impl Iterator<Item = &MemberRecord> {
+        let is_reused = |record: &MemberRecord| {
+            let mut members = self.members.iter().map(|it| &it.record);
+            members.any(|it| it.address == record.address || it.id == record.id)
+                || self.spares.iter().any(|it| it.address == record.address)
+        };
+        let needed = self.retired.iter().filter(|it| it.is_needed);
+        needed.map(|it| &it.record).filter(move |it| !is_reused(it))
+    }
+
     /// Notes that a member may lack a shard.
     pub fn mark_behind(&mut self, id: MemberId) {
         let Some(member) = self.member(id) else {
@@ -245,9 +290,20 @@ impl Roster {
 }
 
 impl Pool {
-    /// Drops a disk after a call to it has failed, until a probe finds it working.
+    /// Drops a disk after a call to it has failed, until a probe finds it working. A shortage of the
+    /// daemon's own is no reason to.
     pub(in crate::pool) fn fail(&self, link: &Arc<Link>, error: &DiskError) {
         let mut roster = self.roster.lock();
+        if let DiskError::Exhausted(cause) = error {
+            if roster
+                .shortage
+                .replace((cause.clone(), Moment::now()))
+                .is_none()
+            {
+                tracing::warn!("{}", super::report::shortage_warning(cause));
+            }
+            return;
+        }
         if let DiskError::Fenced(holder) = error {
             roster.fenced_by.get_or_insert_with(|| holder.clone());
         }
@@ -255,10 +311,10 @@ impl Pool {
             return;
         };
         let lasted = member.attached_at.elapsed() > FORGIVEN_AFTER;
-        let failures = if lasted { 0 } else { member.absence.failures };
+        let earlier = (!lasted).then_some(&member.absence);
+        member.absence = Absence::after(error, earlier, &self.options);
         (member.link, member.obstacle) = (None, None);
-        member.disturbed_at = None;
-        member.absence = Absence::after(error, failures, &self.options);
+        (member.disturbed_at, member.refusal) = (None, None);
         roster.version += 1;
         roster.doubt_shards();
         drop(roster);
@@ -280,7 +336,11 @@ impl Pool {
         error: &DiskError,
         kind: fn(&mut Errors) -> &mut u64,
     ) {
-        if *error != DiskError::Gone && self.roster.lock().members.iter().any(|it| it.has(link)) {
+        if !matches!(
+            error,
+            DiskError::Gone | DiskError::Exhausted(_) | DiskError::Full
+        ) && self.roster.lock().members.iter().any(|it| it.has(link))
+        {
             self.count_error(link, kind);
         }
         self.fail(link, error);

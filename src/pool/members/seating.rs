@@ -1,10 +1,9 @@
 //! Which home has which seat.
 
-use std::time::Instant;
-
 use super::absence::{Absence, occupant};
 use super::home::Home;
 use super::roster::{Member, Roster};
+use crate::clock::Moment;
 use crate::disk::{Address, Survey};
 use crate::pool::format::label::{Label, MemberId};
 use crate::pool::format::root::{MemberRecord, Role};
@@ -86,7 +85,7 @@ impl Roster {
             .iter_mut()
             .filter(|stray| stray.address == *address)
         {
-            stray.occupant = occupant(Some(pool), survey);
+            (stray.occupant, stray.error) = (occupant(Some(pool), survey), None);
         }
         let here = |member: &&mut Member| {
             member.record.address == *address && member.record.address_is_ours
@@ -134,8 +133,9 @@ impl Roster {
         let left_volume = std::mem::replace(&mut member.record.volume, survey.volume.clone());
         member.link = Some(home.link(options));
         member.space.clone_from(&home.space);
+        member.refusal = None;
         member.clutter = clutter(survey, home.label);
-        (member.attached_at, member.disturbed_at, member.obstacle) = (Instant::now(), None, None);
+        (member.attached_at, member.disturbed_at, member.obstacle) = (Moment::now(), None, None);
         // A member whose place has been taken may have moved to the one that was left. No two own one.
         let is_left_free = left_ours && left != *address && former.is_none();
         let displaced =

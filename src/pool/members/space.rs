@@ -6,8 +6,10 @@ use std::sync::atomic::Ordering;
 
 use bytesize::ByteSize;
 
+use super::absence::Backoff;
 use super::link::Link;
 use super::queue::Batch;
+use super::roster::Member;
 use crate::code::Code;
 use crate::disk::blocks::{BLOCK, STRIDE};
 use crate::disk::{self, DiskError};
@@ -131,12 +133,73 @@ impl Pool {
                 .space
                 .as_ref(),
         });
-        self.room_bytes
-            .store(room_bytes(&layout.code, spaces), Ordering::Relaxed);
+        let is_refused =
+            present().any(|it| it.refusal.is_some() && layout.seats.contains(&it.record.seat));
+        let room = if is_refused {
+            0
+        } else {
+            room_bytes(&layout.code, spaces)
+        };
+        self.room_bytes.store(room, Ordering::Relaxed);
+    }
+
+    /// Notes that a disk had no room for a write. Returns whether it is one without a known size, which
+    /// has no reserve and cannot say when it has room again.
+    pub(in crate::pool) fn note_refusal(&self, link: &Arc<Link>) -> bool {
+        let mut roster = self.roster.lock();
+        let mut members = roster.members.iter_mut();
+        let Some(member) = members.find(|it| it.has(link) && it.space.is_none()) else {
+            return false;
+        };
+        if member.refusal.is_none() {
+            tracing::warn!(
+                "disk {} is full: it refuses further shards",
+                member.record.address
+            );
+            member
+                .refusal
+                .insert(Backoff::new())
+                .fail_trial(&self.options);
+        }
+        drop(roster);
+        self.update_free_bytes();
+        true
+    }
+
+    /// Notes that shards have been deleted from a disk, which may have made room.
+    pub(in crate::pool) fn note_deletion(&self, link: &Arc<Link>) {
+        let mut roster = self.roster.lock();
+        let members = roster.members.iter_mut().filter(|it| it.has(link));
+        members
+            .filter_map(|it| it.refusal.as_mut())
+            .for_each(Backoff::hasten);
+    }
+
+    /// Notes that a disk which had refused a shard has taken one.
+    pub(super) fn note_room(&self, link: &Arc<Link>) {
+        for member in self
+            .roster
+            .lock()
+            .members
+            .iter_mut()
+            .filter(|it| it.has(link))
+        {
+            member.refusal = None;
+        }
+        self.roster_changed();
+    }
+
+    /// Whether every disk is without a known size, and so without a reserve.
+    pub(in crate::pool) fn is_unlimited(&self) -> bool {
+        self.room_bytes.load(Ordering::Relaxed) == UNLIMITED_BYTES
     }
 
     /// Asks the disks for their free space, giving up on any that is late.
     pub(in crate::pool) fn measure_space(&self) {
+        let is_due = |it: &Member| it.refusal.is_some_and(|it| it.is_due());
+        if self.roster.lock().members.iter().any(is_due) {
+            self.refresh();
+        }
         let mut batch = Batch::new(self.options.patience());
         let links = self.roster.lock().links();
         for link in links {

@@ -1,12 +1,11 @@
 //! Finds new places for the disks that stay away.
 
-use std::time::Instant;
-
 use super::absence::{check_volume, occupant};
 use super::home::{Home, labels};
 use super::probe::{Effort, REMOTE_INTERVAL};
 use super::prober::{Key, Prober, Reply};
 use super::space::check_room;
+use crate::clock::Moment;
 use crate::disk::{self, Access, Address, Site, Survey, Volume};
 use crate::pool::Pool;
 use crate::pool::format::label::Label;
@@ -41,10 +40,9 @@ impl Pool {
         {
             return;
         }
-        let strays = roster
-            .strays
-            .iter()
-            .filter(|stray| forced && stray.is_offered && stray.occupant.is_none());
+        let strays = roster.strays.iter().filter(|stray| {
+            forced && stray.is_offered && stray.occupant.is_none() && stray.error.is_none()
+        });
         let mut places: Vec<(Address, Option<Volume>)> =
             strays.map(|it| (it.address.clone(), None)).collect();
         places.extend(
@@ -69,7 +67,7 @@ impl Pool {
             }
             let refused_at = |address: &Address| prober.places.get(address)?.refused_at;
             let usable = |(address, _): &&(Address, Option<Volume>)| {
-                let has_rested = |at: Instant| forced || at.elapsed() > REMOTE_INTERVAL;
+                let has_rested = |at: Moment| forced || at.elapsed() > REMOTE_INTERVAL;
                 !prober.is_busy(address) && refused_at(address).is_none_or(has_rested)
             };
             let own = member

@@ -2,7 +2,8 @@
 
 use super::home::Home;
 use super::prober::Reply;
-use crate::disk::{self, Access, Reach, Site};
+use super::trial::carry_shard;
+use crate::disk::{self, Access, DiskError, Reach, Site};
 use crate::pool::format::FormatError;
 use crate::pool::format::history::History;
 use crate::pool::format::label::Label;
@@ -17,6 +18,8 @@ pub struct Visit {
     pub access: Access,
     /// The pool has too few disks, so another writer can have had enough.
     pub in_trouble: bool,
+    /// The length of a trial shard that the disk must carry first.
+    pub trial_bytes: Option<usize>,
 }
 
 impl Visit {
@@ -28,13 +31,23 @@ impl Visit {
         }
         let ended = home.remote_writer().filter(|&it| self.history.follows(it));
         let home = Home::open_after(site, self.label, &self.access, ended)?;
-        Ok(match self.objection(&home) {
-            Some(objection) => {
-                home.disk.release();
-                objection
-            }
-            None => Reply::Opened(Box::new(home)),
-        })
+        Ok(
+            match self.objection(&home).or_else(|| self.failed_trial(&home)) {
+                Some(objection) => {
+                    home.disk.release();
+                    objection
+                }
+                None => Reply::Opened(Box::new(home)),
+            },
+        )
+    }
+
+    fn failed_trial(&self, home: &Home) -> Option<Reply> {
+        match carry_shard(&*home.disk, self.trial_bytes?) {
+            // It has a reserve for roots, and says by itself when it has room again.
+            Err(DiskError::Full) if home.space.is_some() => None,
+            outcome => outcome.err().map(Reply::FailedTrial),
+        }
     }
 
     fn objection(&self, home: &Home) -> Option<Reply> {
@@ -51,7 +64,11 @@ impl Visit {
             .unaccounted(0, &self.history)
             .is_some_and(|stamp| stamp.session != self.session)
         {
-            return Some(Reply::Rejected(UNACCOUNTED.into()));
+            return Some(
+                home.read_error
+                    .clone()
+                    .map_or(Reply::Rejected(UNACCOUNTED.into()), Reply::Unreadable),
+            );
         }
         let tip = archive.tip(0)?;
         let (root, dissent) = (tip.root, tip.dissent(&self.history));

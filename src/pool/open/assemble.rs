@@ -42,6 +42,8 @@ impl Roster {
             fenced_by: None,
             metadata_lost: false,
             contested: Vec::new(),
+            shortage: None,
+            retired: Vec::new(),
         })
     }
 }
@@ -165,7 +167,9 @@ pub fn assemble(
         let (address, home) = &search.homes[at];
         if let Some(member) = roster.member(record.id) {
             member.record.complete &= home.label.member == record.id && archive.has(at, state);
-            member.rebuilding = home.roots.is_empty();
+            member.rebuilding = home.roots.is_empty() || record.role == Role::Joining;
+            member.was_filling =
+                !record.complete && record.role != Role::Leaving && archive.has(at, state);
         }
         roster.seat(
             record.id,
@@ -195,7 +199,12 @@ pub fn assemble(
         .filter(|address| !is_known(address))
         .map(|address| Stray {
             address: address.clone(),
-            occupant: Some("something that cannot be read".into()),
+            occupant: None,
+            error: search
+                .places
+                .get(address)
+                .and_then(|it| it.as_ref().err())
+                .cloned(),
             is_offered: false,
         });
     roster.strays = strays.collect();
@@ -222,13 +231,16 @@ pub fn assemble(
             member
                 .absence
                 .fail(DiskState::Foreign, DIVERGED.into(), options);
-        } else if unaccounted
+        } else if let Some(home) = unaccounted
             .iter()
-            .any(|&at| search.homes[at].1.label.seat == record.seat)
+            .map(|&at| &search.homes[at].1)
+            .find(|it| it.label.seat == record.seat)
         {
-            member
-                .absence
-                .fail(DiskState::Foreign, UNACCOUNTED.into(), options);
+            let (state, reason) = match &home.read_error {
+                Some(error) => (DiskState::Failed, error.to_string()),
+                None => (DiskState::Foreign, UNACCOUNTED.into()),
+            };
+            member.absence.fail(state, reason, options);
         } else if let Some(error) = failure.or(search
             .places
             .get(&record.address)

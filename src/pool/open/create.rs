@@ -98,7 +98,7 @@ impl Pool {
                 .map(|(&label, at)| MemberRecord::new(label, at, Role::Settled, true))
                 .collect(),
             layouts: vec![Coding::lay_out(0, code, seats, options.chunk_bytes)],
-            scrub: ScrubRecord::unscrubbed(),
+            scrub: ScrubRecord::unscrubbed(crate::pool::upkeep::seconds_now()),
             ..Root::default()
         };
         let mut roster = Roster::of_root(&root, History::default())?;

@@ -181,6 +181,32 @@ impl Search {
         }
     }
 
+    fn errors(&self) -> impl Iterator<Item = (&Address, &DiskError)> {
+        let failures = self.failures.iter().map(|(at, _, error)| (at, error));
+        let reads =
+            (self.homes.iter()).filter_map(|(at, home)| Some((at, home.read_error.as_ref()?)));
+        let surveys =
+            (self.places.iter()).filter_map(|(at, survey)| Some((at, survey.as_ref().err()?)));
+        failures.chain(reads).chain(surveys)
+    }
+
+    pub fn first_error(&self) -> Option<(&Address, &DiskError)> {
+        self.errors().next()
+    }
+
+    /// A disk that could not be opened for a shortage of this process's own is not absent.
+    pub fn check_resources(&self) -> Result<(), Refusal> {
+        match self
+            .errors()
+            .find(|(_, error)| matches!(error, DiskError::Exhausted(_)))
+        {
+            Some((address, error)) => Err(Refusal::Other(format!(
+                "{address} cannot be opened: {error}; that is no fault of the disk, so raise this process's limits (see `ulimit -a`)"
+            ))),
+            None => Ok(()),
+        }
+    }
+
     pub fn has_failed(&self, home: usize) -> bool {
         let (address, home) = &self.homes[home];
         self.failures

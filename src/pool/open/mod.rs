@@ -25,9 +25,9 @@ use find::{Search, list};
 type Result<T> = std::result::Result<T, Refusal>;
 
 pub const DIVERGED: &str = "it has acknowledged writes that the other disks lack, and is left alone; \
-                            save them with `qcfs extract --prefer`, then empty it";
+                            save them with `qcfs extract --prefer`, then move it elsewhere";
 pub const UNACCOUNTED: &str = "its root cannot be read, and may hold writes that the other disks lack, so it is \
-                               left alone; give all the disks to `qcfs mount`, or else empty it";
+                               left alone; give all the disks to `qcfs mount`, or else move it elsewhere";
 const UNPROVEN: &str = "Too few disks were there at the start to prove that this is the newest state: \
                         the others may have been written to without these.";
 
@@ -170,15 +170,30 @@ fn diverged(search: &Search, archive: &Archive, newest: &Candidate) -> Refusal {
 }
 
 fn no_root(search: &Search) -> Refusal {
-    Refusal::Unavailable(match search.failures.first() {
-        Some((address, _, error)) => {
+    let places = list(search.homes.iter().map(|(address, _)| address));
+    Refusal::Unavailable(match search.first_error() {
+        Some((address, error)) => {
             format!("{address}: {error}; put that right, or give other disks of the pool")
         }
+        None if search.homes.iter().all(|(_, home)| home.roots.is_empty()) => format!(
+            "no root of the pool is at {places}; give more of its disks, or move these elsewhere if making the pool was cut short"
+        ),
         None => format!(
-            "no root of the pool can be read at {}; give more of its disks, or empty these if making the pool was cut short",
-            list(search.homes.iter().map(|(address, _)| address))
+            "no root of the pool can be read at {places}, as they are damaged; give more of its disks"
         ),
     })
+}
+
+fn damaged_tail(search: &Search) -> Refusal {
+    let mut homes = search.homes.iter();
+    let error = homes.find_map(|(address, home)| Some((address, home.read_error.as_ref()?)));
+    let cause = error.map_or(String::new(), |(address, error)| {
+        format!(" ({address}: {error})")
+    });
+    Refusal::Unavailable(format!(
+        "the newest changes to the pool are damaged on all the disks that are here{cause}; \
+         give more disks, or go on without those changes with --accept-loss"
+    ))
 }
 
 impl Pool {
@@ -196,6 +211,7 @@ impl Pool {
         };
         let mut search = Search::begin(disks, &options)?;
         search.read(&options);
+        search.check_resources()?;
         let archive = search.archive();
         let best = candidates(&search, &archive, &options)?
             .into_iter()
@@ -223,7 +239,9 @@ impl Pool {
         } else {
             lock(&mut search, &options, session)
         };
-        let opened = locked.and_then(|()| Self::first_that_decodes(&search, &options, session));
+        let opened = locked
+            .and_then(|()| search.check_resources())
+            .and_then(|()| Self::first_that_decodes(&search, &options, session));
         let pool = opened.and_then(Self::get_ready);
         pool.inspect_err(|_| search.release(&options))
     }
@@ -233,11 +251,7 @@ impl Pool {
         let (mut refusal, mut partial) = (None, None);
         for Candidate { state, history } in candidates(search, &archive, options)? {
             if archive.has_gap_after(&state) && !options.accept_loss {
-                return Err(refusal.unwrap_or(Refusal::Unavailable(
-                    "the newest changes to the pool are damaged on all the disks that are here; \
-                     give more disks, or go on without those changes with --accept-loss"
-                        .into(),
-                )));
+                return Err(refusal.unwrap_or_else(|| damaged_tail(search)));
             }
             let pool = assemble(search, &archive, &state, history, options, session)?;
             let roster = pool.roster.lock();

@@ -3,10 +3,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::READINGS_AT_ONCE;
 use super::span::Span;
+use crate::clock::Moment;
 use crate::pool::{Place, Pool};
 
 pub const FETCHERS: usize = 6;
@@ -33,7 +34,7 @@ struct Entry {
     start: u32,
     /// It goes once this much more has been read from it.
     unread_bytes: u32,
-    used_at: Instant,
+    used_at: Moment,
     span: Arc<OnceLock<Option<Span>>>,
 }
 
@@ -97,7 +98,7 @@ impl Prefetched {
                 let entry = Entry {
                     start: place.offset,
                     unread_bytes,
-                    used_at: Instant::now(),
+                    used_at: Moment::now(),
                     span: span.clone(),
                 };
                 self.entries.insert((place.segment, stop), entry);
@@ -245,7 +246,7 @@ impl Pool {
                 Some((end, entry)) => {
                     let len = place.len.min(end - place.offset);
                     entry.unread_bytes = entry.unread_bytes.saturating_sub(len);
-                    entry.used_at = Instant::now();
+                    entry.used_at = Moment::now();
                     (
                         len,
                         Some(entry.span.clone()),

@@ -4,9 +4,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use super::fetch::{Run, Slice};
+use crate::clock::Moment;
 use crate::disk::blocks::{bad_blocks, stored_len};
 use crate::disk::{DiskError, Reuse, Started};
 use crate::pool::Pool;
@@ -71,7 +71,7 @@ impl Quick {
 
     /// `None` unless every block has arrived in time and is good.
     pub fn finish(self, pool: &Pool) -> Option<Run> {
-        let began = Instant::now();
+        let began = Moment::now();
         // Of several reads from a disk that hangs, only the first is waited for.
         let patience = pool.options.patience() * u32::from(!self.link.is_slow());
         let bytes = (self.started)(patience);

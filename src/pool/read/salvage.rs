@@ -1,11 +1,11 @@
 //! Decoding block by block, when no k shards are good throughout.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::fetch::{Rows, Run};
-use super::window::{Helper, Window};
+use super::window::Window;
 use crate::code::{Source, Want};
 use crate::disk::Buffer;
 use crate::disk::blocks::STRIDE;
@@ -73,19 +73,30 @@ impl Window<'_> {
             let row = |row: &Vec<u8>| row.iter().enumerate().map(factor).collect();
             rows.iter().map(row).collect()
         };
-        let mut helpers: Vec<&Helper> = self.helpers.iter().collect();
-        helpers.sort_by_key(|helper| (helper.slice.name.slot, helper.good(blocks).count_zeros()));
-        helpers.dedup_by_key(|helper| helper.slice.name.slot);
-        let source = |helper: &&Helper| Source {
-            slot: helper.slice.name.slot,
-            read_cost: 0,
-            send_cost: 0,
-            combines: false,
-            usable: 0,
-            held: helper.good(blocks),
-            rows: Some(unpadded(&helper.rows())),
-        };
-        let sources: Vec<Source> = helpers.iter().map(source).collect();
+        // Several homes can have one slot, and each of its symbols may be good on another.
+        let mut slots: BTreeMap<usize, (Rows, BTreeMap<usize, &Run>)> = BTreeMap::new();
+        for helper in &self.helpers {
+            let slot = slots.entry(helper.slice.name.slot);
+            let (rows, runs) = slot.or_insert_with(|| (helper.rows(), BTreeMap::new()));
+            for (&symbol, run) in helper.runs.iter().filter(|(_, run)| run.is_good(blocks)) {
+                runs.entry(symbol).or_insert_with(|| {
+                    rows[symbol] = helper.slice.row(symbol).into();
+                    run
+                });
+            }
+        }
+        let sources: Vec<Source> = slots
+            .iter()
+            .map(|(&slot, (rows, runs))| Source {
+                slot,
+                read_cost: 0,
+                send_cost: 0,
+                combines: false,
+                usable: 0,
+                held: runs.keys().fold(0, |bits, symbol| bits | 1 << symbol),
+                rows: Some(unpadded(rows)),
+            })
+            .collect();
         let Some(plan) = self
             .coding
             .planner
@@ -96,17 +107,13 @@ impl Window<'_> {
         let bytes = blocks.start * STRIDE..(blocks.end * STRIDE).min(self.run_len());
         let mut inputs = Vec::new();
         for fetch in &plan.fetches {
-            for helper in helpers
-                .iter()
-                .filter(|helper| helper.slice.name.slot == fetch.slot)
-            {
-                inputs.extend(
-                    fetch
-                        .symbols
-                        .iter()
-                        .map(|symbol| &helper.runs[symbol].bytes[bytes.clone()]),
-                );
-            }
+            let (_, runs) = &slots[&fetch.slot];
+            inputs.extend(
+                fetch
+                    .symbols
+                    .iter()
+                    .map(|symbol| &runs[symbol].bytes[bytes.clone()]),
+            );
         }
         let mut outputs: Vec<&mut [u8]> = outputs
             .iter_mut()

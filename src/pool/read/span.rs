@@ -143,9 +143,16 @@ impl Window<'_> {
     fn decode_data(&mut self, indices: &[usize]) -> Result<Vec<Run>> {
         let Some(order) = self.gather(&Want::Data(indices.to_vec()), None) else {
             self.read_everything();
-            let runs = self.salvage_data(indices);
-            if runs.iter().any(|run| !run.bad.is_empty()) {
+            let mut runs = self.salvage_data(indices);
+            let is_whole = |runs: &[Run]| runs.iter().all(|run| run.bad.is_empty());
+            if !is_whole(&runs) {
                 self.check_present()?;
+                if self.read_donors() {
+                    runs = self.salvage_data(indices);
+                    if is_whole(&runs) {
+                        self.pool.note_donation(&self.segment);
+                    }
+                }
             }
             return Ok(runs);
         };

@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use super::fetch::{Fetched, Rows, Run, Slice};
+use crate::clock::Moment;
 use crate::code::{Fetch, Plan, Source, Want};
 use crate::disk::blocks::stored_len;
 use crate::disk::{self, Buffer, DiskError, Reach};
@@ -42,7 +42,9 @@ pub struct Window<'a> {
     pub sent_bytes: u64,
     errand: Errand,
     batch: Batch<usize, Reply>,
-    late_at: Option<Instant>,
+    late_at: Option<Moment>,
+    /// A read has failed for a shortage of the daemon's own.
+    is_starved: bool,
 }
 
 pub struct Helper {
@@ -52,6 +54,10 @@ pub struct Helper {
     pub runs: BTreeMap<usize, Run>,
     pub had_errors: bool,
     pub has_bad_header: bool,
+    /// A plan that counted on it had to be made again.
+    pub has_let_down: bool,
+    /// It is no member, so its faults are not the pool's.
+    pub is_donor: bool,
     /// A bit for each symbol that is on its way.
     asked: u64,
     combined: Option<(Fetch, Option<Vec<Buffer>>)>,
@@ -127,48 +133,71 @@ impl<'a> Window<'a> {
         blocks: Range<usize>,
         errand: Errand,
     ) -> Self {
-        let geometry = coding.geometry(segment);
-        let roster = pool.roster.lock();
-        let helpers = roster.members.iter().filter_map(|member| {
-            let (link, slot) = (
-                member.link.clone()?,
-                coding.layout.slot_of(member.record.seat)?,
-            );
-            let (coding, blocks) = (coding.clone(), blocks.clone());
-            Some(Helper {
-                slice: Slice {
-                    pool: pool.id,
-                    coding,
-                    geometry,
-                    name: segment.shard(slot),
-                    blocks,
-                    rows: None,
-                },
-                standing: Standing::Usable,
-                runs: BTreeMap::new(),
-                had_errors: false,
-                has_bad_header: false,
-                asked: 0,
-                combined: None,
-                may_combine: errand == Errand::Repair && link.disk.reach() != Reach::Store,
-                is_behind: !member.record.complete,
-                is_slow: errand == Errand::Read && link.is_slow(),
-                link,
-            })
-        });
-        Self {
-            helpers: helpers.collect(),
+        let mut window = Self {
+            helpers: Vec::new(),
             pool,
             segment: *segment,
             coding: coding.clone(),
-            geometry,
+            geometry: coding.geometry(segment),
             blocks,
             read_bytes: 0,
             sent_bytes: 0,
             errand,
             batch: Batch::new(pool.options.deadline),
             late_at: None,
+            is_starved: false,
+        };
+        let roster = pool.roster.lock();
+        let helpers = (roster.members.iter())
+            .filter_map(|it| window.helper(it.link.clone()?, !it.record.complete));
+        window.helpers = helpers.collect();
+        window
+    }
+
+    fn helper(&self, link: Arc<Link>, is_behind: bool) -> Option<Helper> {
+        Some(Helper {
+            slice: Slice {
+                pool: self.pool.id,
+                coding: self.coding.clone(),
+                geometry: self.geometry,
+                name: self
+                    .segment
+                    .shard(self.coding.layout.slot_of(link.label.seat)?),
+                blocks: self.blocks.clone(),
+                rows: None,
+            },
+            standing: Standing::Usable,
+            runs: BTreeMap::new(),
+            had_errors: false,
+            has_bad_header: false,
+            has_let_down: false,
+            is_donor: false,
+            asked: 0,
+            combined: None,
+            may_combine: self.errand == Errand::Repair && link.disk.reach() != Reach::Store,
+            is_behind,
+            is_slow: self.errand == Errand::Read && link.is_slow(),
+            link,
+        })
+    }
+
+    /// Reads what homes that are not in use have of these blocks. False if there are none.
+    pub fn read_donors(&mut self) -> bool {
+        let options = &self.pool.options;
+        let longest = match self.errand {
+            Errand::Read => options.patience(),
+            Errand::Repair => options.deadline,
+        };
+        let members = self.helpers.len();
+        for (_, link) in self.pool.donors(longest) {
+            let donor = self.helper(link, true).map(|it| Helper {
+                is_donor: true,
+                ..it
+            });
+            self.helpers.extend(donor);
         }
+        self.read_everything();
+        self.helpers.len() > members
     }
 
     /// The length of each run, with checksums.
@@ -255,15 +284,15 @@ impl<'a> Window<'a> {
     fn submit(
         &mut self,
         index: usize,
-        call: impl FnOnce(Slice, &Link) -> disk::Result<Reply> + Send + 'static,
+        call: impl Fn(Slice, &Link) -> disk::Result<Reply> + Send + 'static,
     ) {
         let helper = &self.helpers[index];
         let slice = helper.slice.clone();
-        helper
-            .link
-            .call(&mut self.batch, index, move |link| call(slice, link));
+        helper.link.call(&mut self.batch, index, move |link| {
+            call(slice.clone(), link)
+        });
         if self.errand == Errand::Read {
-            self.late_at = Some(Instant::now() + self.pool.options.patience());
+            self.late_at = Some(Moment::now() + self.pool.options.patience());
         }
     }
 
@@ -286,8 +315,8 @@ impl<'a> Window<'a> {
             helper.combined = Some((fetch.clone(), None));
             let (fetch, assumed) = (fetch.clone(), helper.rows());
             self.submit(index, move |slice, link| {
-                let outputs = slice.combine(link, &fetch.symbols, rows)?;
-                Ok(Reply::Combined(fetch, assumed, outputs))
+                let outputs = slice.combine(link, &fetch.symbols, rows.clone())?;
+                Ok(Reply::Combined(fetch.clone(), assumed.clone(), outputs))
             });
         }
     }
@@ -338,6 +367,7 @@ impl<'a> Window<'a> {
                 return false;
             };
             if !self.take(index, reply) {
+                self.helpers[index].has_let_down = true;
                 return false;
             }
         }
@@ -361,11 +391,11 @@ impl<'a> Window<'a> {
                 self.read_bytes += len;
                 self.sent_bytes += len;
                 let is_as_planned = run.bad.is_empty() && rows.is_none();
-                if had_errors {
+                if had_errors && !helper.is_donor {
                     self.pool
                         .count_error(&helper.link, |errors| &mut errors.read);
                 }
-                if !run.bad.is_empty() {
+                if !run.bad.is_empty() && !helper.is_donor {
                     self.pool.note_bad_blocks(
                         &self.segment,
                         &helper.link,
@@ -420,6 +450,7 @@ impl<'a> Window<'a> {
             }
         } else {
             helper.standing = Standing::Failed;
+            self.is_starved |= matches!(error, DiskError::Exhausted(_));
             self.pool.fail_read(&helper.link, error);
         }
     }
@@ -489,6 +520,8 @@ impl<'a> Window<'a> {
             .all(|it| it.link.is_some());
         if !self.pool.is_live(&self.segment) {
             Err(Error::Moved)
+        } else if self.is_starved {
+            Err(Error::Unavailable)
         } else if (all_answered && none_is_away) || seats(|it| it.standing == Standing::Usable) >= 0
         {
             Ok(())

@@ -59,6 +59,16 @@ impl Pool {
         }
     }
 
+    /// Queues the mend of a segment that a donor has helped to read, while that donor is there.
+    pub(in crate::pool) fn note_donation(&self, segment: &Segment) {
+        self.chores.lock().to_mend.insert(segment.number);
+        self.work_wanted.raise();
+    }
+
+    pub(in crate::pool) fn has_damage(&self) -> bool {
+        !self.chores.lock().damage.is_empty()
+    }
+
     pub(super) fn mend_some(&self) -> bool {
         let mut chores = self.chores.lock();
         let may_mend = self.options.repair || chores.forced;
@@ -144,6 +154,7 @@ impl Pool {
 
     /// Disks that have come back may hold what was lost.
     pub(in crate::pool) fn reconsider_damage(&self) {
+        self.forget_donors(true);
         let chores = &mut *self.chores.lock();
         chores.to_mend.extend(chores.damage.keys());
     }

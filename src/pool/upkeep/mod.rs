@@ -10,13 +10,16 @@ mod threads;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+pub use scrub::seconds_now;
 
 use super::Pool;
 use super::format::root::{Damage, ScrubRecord};
 use super::members::Parting;
 use super::members::probe::Effort;
 use super::status::{Repair, Scrub};
+use crate::clock::Moment;
 
 /// How long work rests after it has met an obstacle, unless the disks change.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
@@ -26,7 +29,7 @@ pub struct Chores {
     pub scan_wanted: bool,
     /// The last scan saw leftovers that it could not delete yet.
     sweep_wanted: bool,
-    retry_at: Option<Instant>,
+    retry_at: Option<Moment>,
     /// The most urgent is the last.
     tasks: Vec<repair::Task>,
     /// A user is waiting for the repair.
@@ -40,13 +43,17 @@ pub struct Chores {
     scrub: ScrubRecord,
     /// Segments from this number on are younger than the scrub.
     scrub_end: u64,
+    /// How many scrubs in a row have skipped disks, in this mount.
+    partial_scrubs: u32,
+    /// Tells a scrub from one that has begun again since.
+    scrub_count: u64,
     recode_cursor: u64,
     /// A segment that could not be read whole, and the version of the roster then.
     recode_refused: Option<(u64, u64)>,
     pub parting: Vec<Parting>,
     bytes_per_second: Option<u64>,
     /// When the rate limit allows more work.
-    paid_until: Option<Instant>,
+    paid_until: Option<Moment>,
 }
 
 impl Chores {
@@ -68,6 +75,7 @@ impl Pool {
     pub fn tend(&self) {
         self.probe(Effort::Routine, Duration::from_millis(900));
         self.expire_prefetched();
+        self.forget_donors(false);
         self.scrub_if_due();
     }
 
@@ -111,7 +119,7 @@ impl Pool {
     }
 
     fn retry_later(&self) {
-        self.chores.lock().retry_at = Some(Instant::now() + RETRY_AFTER);
+        self.chores.lock().retry_at = Some(Moment::now() + RETRY_AFTER);
     }
 
     /// Has the next root written at once.
@@ -133,16 +141,18 @@ impl Pool {
         };
         let due = Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
         // The time that the work itself took counts too.
-        let began = Instant::now().checked_sub(due.min(Duration::from_millis(200)));
-        let until = chores.paid_until.max(began).unwrap_or_else(Instant::now) + due;
+        let earliest = Moment::now() + due.saturating_sub(Duration::from_millis(200));
+        let until = chores
+            .paid_until
+            .map_or(earliest, |paid| earliest.max(paid + due));
         chores.paid_until = Some(until);
         drop(chores);
         while self.options.seed.is_none()
             && !self.stopping.load(Ordering::Relaxed)
             && self.chores.lock().paid_until.is_some()
-            && let Some(left) = until.checked_duration_since(Instant::now())
+            && Moment::now() < until
         {
-            std::thread::sleep(left.min(Duration::from_millis(100)));
+            std::thread::sleep((until - Moment::now()).min(Duration::from_millis(100)));
         }
     }
 }

@@ -123,8 +123,9 @@ impl Window<'_> {
         Some((shard, gained as u64))
     }
 
-    /// Writes shards, and counts what they cost.
-    fn deliver(&self, shards: Shards, is_of_disk: bool) -> Vec<Arc<Link>> {
+    /// Writes shards, and counts what they cost, whether or not they arrive. Reed-Solomon would have read
+    /// `reed_solomon_bytes` in the same position.
+    fn deliver(&self, shards: Shards, reed_solomon_bytes: u64, is_of_disk: bool) -> Vec<Arc<Link>> {
         let pool = self.pool;
         let landed = pool.await_shards(pool.launch_shards(&self.coding, &self.segment, shards));
         pool.obstruct(&landed.full, FULL);
@@ -132,15 +133,11 @@ impl Window<'_> {
             pool.discard(&[self.segment]);
             pool.empty_trash_soon();
         }
-        let (shard_bytes, rebuilt) = (
-            self.geometry.shard_len() as u64,
-            landed.holders.len() as u64,
-        );
         let cost = RepairCost {
             read_bytes: self.read_bytes,
             sent_bytes: self.sent_bytes,
-            rebuilt_bytes: shard_bytes * rebuilt,
-            reed_solomon_bytes: shard_bytes * self.coding.layout.code.k() as u64 * rebuilt.min(1),
+            rebuilt_bytes: (self.geometry.shard_len() * landed.holders.len()) as u64,
+            reed_solomon_bytes,
         };
         pool.count_repair(cost, is_of_disk);
         landed.holders
@@ -185,6 +182,9 @@ impl Window<'_> {
         }
         if !lost.is_empty() {
             self.check_present()?;
+            if self.read_donors() {
+                lost = self.lost();
+            }
         }
         let is_known = self.pool.is_known_damaged(&self.segment);
         self.pool.set_lost(&self.segment, &lost);
@@ -192,7 +192,7 @@ impl Window<'_> {
         for helper in self
             .helpers
             .iter()
-            .filter(|helper| helper.standing != Standing::Failed)
+            .filter(|helper| helper.standing != Standing::Failed && !helper.is_donor)
         {
             if helper.is_damaged() && !helper.had_errors && !is_known {
                 self.pool
@@ -220,7 +220,8 @@ impl Window<'_> {
             .collect();
         self.pool
             .obstruct(&kept, "it cannot read blocks that no other disk has");
-        let holders = self.deliver(shards, is_of_disk);
+        // With any code, mending reads every shard that there is.
+        let holders = self.deliver(shards, self.read_bytes, is_of_disk);
         Ok(Mended {
             mended_bytes: gains
                 .iter()
@@ -286,8 +287,16 @@ impl Pool {
         let shards: Vec<Arc<Buffer>> = shards.into_iter().map(Arc::new).collect();
         let place =
             |(slot, link)| Some((slot, link, shards[slots.binary_search(&slot).ok()?].clone()));
+        // With any code, a helper that lets the repair down may have been read in vain.
+        let in_vain = window.helpers.iter().filter(|it| it.has_let_down).count();
+        let shards_read = window.coding.layout.code.k() + in_vain;
+        let reed_solomon_bytes = (window.geometry.shard_len() * shards_read) as u64;
         window.helpers.clear();
-        window.deliver(wanting.into_iter().filter_map(place).collect(), true);
+        window.deliver(
+            wanting.into_iter().filter_map(place).collect(),
+            reed_solomon_bytes,
+            true,
+        );
         Ok(())
     }
 

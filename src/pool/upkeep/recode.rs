@@ -21,11 +21,11 @@ impl Pool {
             return false;
         }
         let step = self.recode_step();
-        let has_damage = !self.chores.lock().damage.is_empty();
+        let has_damage = self.has_damage();
         let mut roster = self.roster.lock();
         roster.stall = match &step {
             Err(Error::Unavailable) if has_damage && !self.options.accept_loss => Some(format!(
-                "{STALLED} for disks to return or be rebuilt. If only disks that it removes are away, \
+                "{STALLED} for disks to return or be rebuilt. If only disks that it removes or that were replaced are away, \
                  it waits because they may hold the data that is damaged; mount with --accept-loss to \
                  go on without them."
             )),
@@ -81,8 +81,16 @@ impl Pool {
     fn read_for_good(&self, segment: &Segment) -> Result<(Buffer, Vec<Range<u32>>)> {
         let roster = self.roster.lock();
         let version = roster.version;
-        let is_any_away = roster.members.iter().any(|it| it.link.is_none());
+        let is_member_away = roster.members.iter().any(|it| it.link.is_none());
+        let retired: Vec<_> = roster.needed_retired().map(|it| it.id).collect();
         drop(roster);
+        let is_any_away = || {
+            let donors = self.donors(self.options.deadline);
+            is_member_away
+                || retired
+                    .iter()
+                    .any(|&id| donors.iter().all(|(_, it)| it.label.member != id))
+        };
         let attempt = Some((segment.number, version));
         if self.chores.lock().recode_refused == attempt {
             return Err(Error::Unavailable);
@@ -113,7 +121,7 @@ impl Pool {
                 lost.extend(read(block)?);
             }
         }
-        if !lost.is_empty() && ((is_any_away && !self.options.accept_loss) || is_overtaken()) {
+        if !lost.is_empty() && ((!self.options.accept_loss && is_any_away()) || is_overtaken()) {
             self.chores.lock().recode_refused = attempt;
             return Err(Error::Unavailable);
         }

@@ -21,7 +21,7 @@ use crate::pool::{Error, Pool, Refusal};
 const SEGMENTS_AT_ONCE: usize = 4;
 const TASKS_PER_STEP: usize = 64;
 
-pub const FULL: &str = "its filesystem is full; free some space there";
+pub const FULL: &str = "it is full; free some space there";
 
 /// A segment whose shard some disks lack.
 pub struct Task {
@@ -32,12 +32,13 @@ pub struct Task {
 }
 
 impl Task {
-    /// What has the least redundancy goes first, and what cannot be read at all goes last.
-    pub fn turn(&self) -> (usize, bool, u64) {
+    /// What has the least redundancy goes first, and what cannot be read at all goes last. Among equals
+    /// the newest goes first, so a disk that is filled from empty lacks the oldest to the end.
+    pub fn turn(&self) -> (usize, bool, std::cmp::Reverse<u64>) {
         (
             usize::try_from(self.spare).unwrap_or(usize::MAX),
             self.segment.kind == Kind::Data,
-            self.segment.number,
+            std::cmp::Reverse(self.segment.number),
         )
     }
 }
@@ -65,11 +66,13 @@ impl Pool {
         roster.strays.extend(new.into_iter().map(|address| Stray {
             address,
             occupant: None,
+            error: None,
             is_offered: true,
         }));
         drop(roster);
         self.probe(Effort::Forced, self.options.deadline);
         self.check_writable(&self.roster.lock())?;
+        self.reconsider_damage();
         let mut chores = self.chores.lock();
         (chores.forced, chores.scan_wanted) = (true, true);
         self.work_wanted.raise();
@@ -204,8 +207,7 @@ impl Pool {
         let mut roster = self.roster.lock();
         roster
             .member(link.label.member)
-            .and_then(|it| it.space.as_ref())
-            .is_some_and(|space| space.free_bytes == 0)
+            .is_some_and(|it| it.is_full())
     }
 
     pub(super) fn obstruct(&self, links: &[Arc<Link>], obstacle: &str) {

@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use super::repair::{FULL, Task};
+use crate::clock::Moment;
 use crate::disk::{self, Condition, DiskError, Entry};
 use crate::pool::format::label::MemberId;
 use crate::pool::format::segment::{
@@ -25,6 +25,8 @@ struct Scanned {
     link: Arc<Link>,
     misses: u64,
     lacks: bool,
+    /// Whether it lacks the oldest segment of data that it should have.
+    lacks_oldest: Option<bool>,
     is_disturbed: bool,
 }
 
@@ -42,10 +44,7 @@ impl Pool {
     pub(super) fn scan_if_wanted(&self) -> bool {
         let may_sweep = self.may_sweep();
         let mut chores = self.chores.lock();
-        let retries = chores
-            .retry_at
-            .take_if(|at| *at <= Instant::now())
-            .is_some();
+        let retries = chores.retry_at.take_if(|at| *at <= Moment::now()).is_some();
         if !(chores.scan_wanted || retries || (chores.sweep_wanted && may_sweep)) {
             return false;
         }
@@ -90,6 +89,7 @@ impl Pool {
                 link: member.link.clone()?,
                 misses: member.misses,
                 lacks: false,
+                lacks_oldest: None,
                 is_disturbed: false,
             })
         };
@@ -178,6 +178,9 @@ impl Pool {
                     continue;
                 };
                 let len = listing.remove(&segment.shard(slot));
+                if segment.kind == Kind::Data {
+                    disk.lacks_oldest.get_or_insert(len.is_none());
+                }
                 if len.is_some_and(|len| len >= shard_bytes) {
                     holders.push(disk.link.label.seat);
                 } else {
@@ -263,15 +266,17 @@ impl Pool {
                 continue;
             };
             if disk.is_disturbed {
-                member.disturbed_at.get_or_insert_with(Instant::now);
+                member.disturbed_at.get_or_insert_with(Moment::now);
             }
             let has_missed = member.misses != disk.misses;
             is_current &= !has_missed;
             let complete = !disk.lacks && !has_missed && member.disturbed_at.is_none();
-            let is_full = member.space.as_ref().is_some_and(|it| it.free_bytes == 0);
+            let is_full = member.is_full();
             member
                 .obstacle
                 .take_if(|it| !(it == FULL && is_full && disk.lacks));
+            member.rebuilding |=
+                std::mem::take(&mut member.was_filling) && disk.lacks_oldest != Some(false);
             member.rebuilding &= !complete;
             if std::mem::replace(&mut member.record.complete, complete) != complete {
                 roster.version += 1;

@@ -1,20 +1,27 @@
 //! Checking every block. The cursor is kept in the root, so a scrub goes on after a remount.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
-use crate::disk::{self, DiskError};
+use super::rebuild::Mended;
+use crate::disk::{self, DiskError, Reach};
 use crate::pool::format::frame::{Framing, Purpose, SECTOR};
-use crate::pool::format::root::{MOST_ROOT_BYTES, ScrubRecord};
+use crate::pool::format::root::{MOST_ROOT_BYTES, ScrubMark, ScrubRecord};
 use crate::pool::format::segment::Segment;
-use crate::pool::members::home::{check_label, tolerate};
+use crate::pool::members::home::{check_label, read_copy};
 use crate::pool::members::link::Link;
 use crate::pool::members::probe::SETTLING;
 use crate::pool::members::queue::Batch;
+use crate::pool::members::roster::Member;
 use crate::pool::read::fetch::Slice;
-use crate::pool::status::{Progress, Scrub};
+use crate::pool::status::{Progress, Scrub, ScrubKind};
 use crate::pool::{Error, Pool, Refusal, Result};
+
+/// A disk that keeps coming and going must not keep the pool scrubbing. Each further scrub that skips it
+/// adds this much to the rest before the next.
+const REST_PER_PARTIAL_SCRUB_SECONDS: u64 = 6 * 3600;
 
 pub fn seconds_now() -> u64 {
     SystemTime::UNIX_EPOCH
@@ -23,27 +30,33 @@ pub fn seconds_now() -> u64 {
 }
 
 impl ScrubRecord {
-    /// The record of a new pool.
-    pub fn unscrubbed() -> Self {
-        Self {
-            rested_at: seconds_now(),
-            ..Self::default()
-        }
-    }
-
     pub(super) fn status(&self, total_bytes: u64) -> Scrub {
-        let done_bytes = self.checked_bytes;
+        let (done_bytes, skipped_disks) = (self.checked_bytes(), self.is(ScrubMark::Skipped));
+        let kind = match self.is(ScrubMark::Sampled) {
+            true => ScrubKind::Sampled,
+            false => ScrubKind::Full,
+        };
         Scrub {
             progress: self.cursor.map(|_| Progress {
                 done_bytes,
                 total_bytes: total_bytes.max(done_bytes),
             }),
-            finished_at: self.has_finished.then_some(self.rested_at),
-            checked_bytes: self.checked_bytes,
+            finished_at: (self.has_finished && !skipped_disks).then_some(self.rested_at),
+            checked_bytes: done_bytes,
             mended_bytes: self.mended_bytes,
             lost_bytes: self.lost_bytes,
+            kind: (self.has_finished || self.cursor.is_some()).then_some(kind),
+            skipped_disks,
         }
     }
+}
+
+/// What the scrub of one segment came to.
+#[derive(Default)]
+struct Tally {
+    checked_bytes: u64,
+    mended: Mended,
+    has_skipped: bool,
 }
 
 /// Has the disk check a shard where it is.
@@ -76,7 +89,7 @@ fn check_records(link: &Link) -> disk::Result<u64> {
     let len = entry
         .and_then(|entry| entry.len)
         .map_or(0, |len| len.min(MOST_ROOT_BYTES as u64) as usize);
-    let root = tolerate(link.disk.get(&name.file(), 0, len.max(SECTOR)))?;
+    let root = read_copy(&*link.disk, &name.file(), 0, len.max(SECTOR))?;
     let framing = Framing {
         pool: link.label.pool,
         purpose: Purpose::Root,
@@ -93,34 +106,59 @@ fn check_records(link: &Link) -> disk::Result<u64> {
 impl Pool {
     pub fn request_scrub(&self) -> std::result::Result<(), Refusal> {
         self.require_writable()?;
-        self.begin_scrub();
+        self.forget_donors(true);
+        // One that is under way will do, if it leaves nothing out.
+        let is_whole = self.is_whole();
+        self.begin_scrub(ScrubKind::Full, |it| {
+            it.is(ScrubMark::Sampled) || (it.is(ScrubMark::Skipped) && is_whole)
+        });
         Ok(())
     }
 
+    fn is_whole(&self) -> bool {
+        let roster = self.roster.lock();
+        let mut members = roster.members.iter();
+        members.all(Member::is_current)
+    }
+
     pub(super) fn scrub_if_due(&self) {
-        let rested = seconds_now().saturating_sub(self.chores.lock().scrub.rested_at);
-        if self
-            .options
-            .scrub_interval
-            .is_some_and(|interval| rested >= interval.as_secs().max(1))
-            && self.check_writable(&self.roster.lock()).is_ok()
-        {
-            self.begin_scrub();
+        let Some(interval) = self.options.scrub_interval else {
+            return;
+        };
+        let chores = self.chores.lock();
+        // A date in the future comes from a clock that was wrong, and must not put scrubs off.
+        let rested = seconds_now().abs_diff(chores.scrub.rested_at);
+        let rest =
+            u64::from(chores.partial_scrubs.saturating_sub(1)) * REST_PER_PARTIAL_SCRUB_SECONDS;
+        let owes_disks = chores.scrub.is(ScrubMark::Skipped) && rested >= rest;
+        drop(chores);
+        let is_due = rested >= interval.as_secs().max(1) || (owes_disks && self.is_whole());
+        if is_due && self.check_writable(&self.roster.lock()).is_ok() {
+            let has_store = self
+                .roster
+                .lock()
+                .links()
+                .iter()
+                .any(|link| link.disk.reach() == Reach::Store);
+            let kind = match has_store && self.options.scrub_sample < 1.0 {
+                true => ScrubKind::Sampled,
+                false => ScrubKind::Full,
+            };
+            self.begin_scrub(kind, |_| false);
         }
     }
 
-    fn begin_scrub(&self) {
+    fn begin_scrub(&self, kind: ScrubKind, restarts: impl Fn(&ScrubRecord) -> bool) {
         let mut chores = self.chores.lock();
-        if chores.scrub.cursor.is_none() {
+        if chores.scrub.cursor.is_none() || restarts(&chores.scrub) {
             tracing::info!("a scrub has begun");
-            chores.scrub = ScrubRecord {
-                cursor: Some(0),
-                checked_bytes: 0,
-                mended_bytes: 0,
-                lost_bytes: 0,
-                ..chores.scrub
-            };
+            chores.scrub.has_finished &= !chores.scrub.is(ScrubMark::Skipped);
+            chores.scrub.begin();
+            if kind == ScrubKind::Sampled {
+                chores.scrub.mark(ScrubMark::Sampled);
+            }
             chores.scrub_end = self.next_segment.load(Ordering::Relaxed);
+            chores.scrub_count += 1;
             chores.scan_wanted = true;
             self.work_wanted.raise();
         }
@@ -131,6 +169,7 @@ impl Pool {
         let (Some(cursor), end) = (chores.scrub.cursor, chores.scrub_end) else {
             return false;
         };
+        let (count, is_sampled) = (chores.scrub_count, chores.scrub.is(ScrubMark::Sampled));
         drop(chores);
         if self.is_settling() {
             return false;
@@ -142,12 +181,23 @@ impl Pool {
             Err(_) => return false,
         };
         let Some(segment) = next else {
-            self.end_scrub();
+            self.end_scrub(count);
             return true;
         };
-        // What could not be checked or mended is on disks that are away, which the status says too.
-        let _ = self.scrub_segment(&segment);
-        self.chores.lock().scrub.cursor = Some(segment.number + 1);
+        let mut tally = Tally::default();
+        let outcome = self.scrub_segment(&segment, is_sampled, &mut tally);
+        let mut chores = self.chores.lock();
+        if chores.scrub_count == count {
+            let scrub = &mut chores.scrub;
+            scrub.cursor = Some(segment.number + 1);
+            scrub.count_checked(tally.checked_bytes);
+            scrub.mended_bytes = scrub.mended_bytes.saturating_add(tally.mended.mended_bytes);
+            scrub.lost_bytes = scrub.lost_bytes.saturating_add(tally.mended.lost_bytes);
+            if tally.has_skipped || outcome == Err(Error::Unavailable) {
+                scrub.mark(ScrubMark::Skipped);
+            }
+        }
+        drop(chores);
         self.commit_soon();
         true
     }
@@ -159,43 +209,49 @@ impl Pool {
         times.any(|at| at.elapsed() < SETTLING.saturating_add(self.options.deadline))
     }
 
-    fn scrub_segment(&self, segment: &Segment) -> Result<()> {
+    fn scrub_segment(&self, segment: &Segment, is_sampled: bool, tally: &mut Tally) -> Result<()> {
         let window = self.whole_window(segment)?;
         let mut batch = Batch::new(self.options.deadline);
+        let mut seats = BTreeSet::new();
         for helper in &window.helpers {
-            let slice = helper.slice.clone();
-            helper
-                .link
-                .call(&mut batch, helper.link.clone(), move |link| {
-                    is_sound(slice, link)
+            let (slice, link) = (helper.slice.clone(), &helper.link);
+            let is_drawn = || (self.random() as f64) < self.options.scrub_sample * u64::MAX as f64;
+            if is_sampled && link.disk.reach() == Reach::Store && !is_drawn() {
+                // The scan that begins each scrub has seen its name and size.
+                seats.insert(link.label.seat);
+            } else {
+                link.call(&mut batch, link.clone(), move |link| {
+                    is_sound(slice.clone(), link)
                 });
+            }
         }
-        let (mut checked_bytes, mut needs_mend) = (0, self.is_known_damaged(segment));
+        let mut needs_mend = self.is_known_damaged(segment);
         for (link, verdict) in batch.finish() {
             match verdict {
                 Ok(is_sound) => {
-                    checked_bytes += window.geometry.shard_len() as u64;
+                    tally.checked_bytes += window.geometry.shard_len() as u64;
                     needs_mend |= !is_sound;
                 }
                 Err(DiskError::NotFound) if self.is_live(segment) => self.mark_damaged(&link),
                 Err(DiskError::NotFound) => {}
-                Err(error) => self.fail_read(&link, &error),
+                Err(error) => {
+                    self.fail_read(&link, &error);
+                    continue;
+                }
             }
+            seats.insert(link.label.seat);
         }
-        self.chores.lock().scrub.checked_bytes += checked_bytes;
-        self.throttle(checked_bytes);
+        tally.has_skipped = seats.len() < window.coding.layout.seats.len();
+        self.throttle(tally.checked_bytes);
         if needs_mend {
-            let mended = self.mend(segment)?;
-            let mut chores = self.chores.lock();
-            chores.to_mend.remove(&segment.number);
-            chores.scrub.mended_bytes += mended.mended_bytes;
-            chores.scrub.lost_bytes += mended.lost_bytes;
+            tally.mended = self.mend(segment)?;
+            self.chores.lock().to_mend.remove(&segment.number);
         }
         Ok(())
     }
 
     /// A new root replaces the old one and the journal, and brings a label where one is needed.
-    fn end_scrub(&self) {
+    fn end_scrub(&self, count: u64) {
         self.judge_metadata();
         let no_commit = self.log.lock();
         let mut batch: Batch<Arc<Link>, u64> = Batch::new(self.options.deadline);
@@ -215,6 +271,13 @@ impl Pool {
             }
         }
         let mut chores = self.chores.lock();
+        if chores.scrub_count != count {
+            return;
+        }
+        chores.partial_scrubs = match chores.scrub.is(ScrubMark::Skipped) {
+            true => chores.partial_scrubs.saturating_add(1),
+            false => 0,
+        };
         let scrub = &mut chores.scrub;
         (scrub.cursor, scrub.has_finished, scrub.rested_at) = (None, true, seconds_now());
         scrub.mended_bytes += mended_bytes;

@@ -9,11 +9,11 @@ use crate::pool::format::record::Inline;
 use crate::pool::format::segment::Kind;
 use crate::pool::{Error, Place, Pool, Result, Tag};
 
-/// Keeps the disks busy while segments are being coded.
+/// Keeps the disks busy while segments are being coded, where no disk has a size.
 pub const MOST_SEALED: usize = 8;
-/// With the open one, their shards fit in a disk's reserve.
-const MOST_SEALED_WHEN_TIGHT: usize = 4;
-const ROOM_FOR_MOST_BYTES: u64 = 8 << 30;
+/// With the open one, their shards fit in a disk's reserve. Another program can take all other space
+/// at any moment, however much there is.
+const MOST_SEALED_IN_RESERVE: usize = 4;
 /// With more than this to make durable, sealing the segment is cheaper than the journal.
 const MOST_INLINE_BYTES: usize = 256 << 10;
 
@@ -236,6 +236,32 @@ impl Pool {
         writer.failure(horizon).map_or(Ok(()), Err)
     }
 
+    /// Gives up the segments that could not be written and that the next root has no use for, so that
+    /// deleting what did not fit makes commits possible again. Returns whether there were any.
+    pub(in crate::pool) fn drop_dead_unwritten(&self, cut: &DataCut) -> bool {
+        let mut writer = self.writer.lock();
+        let ledger = self.ledger.lock();
+        let is_dead = |number: &u64, (_, stage): &mut (Arc<Sealed>, Stage)| {
+            matches!(stage, Stage::Failed(_))
+                && !cut.pinned.contains(number)
+                && ledger.cut.get(number).is_none_or(|&bytes| bytes == 0)
+                && ledger.pending(*number) == 0
+        };
+        let mut dead = Vec::new();
+        writer.sealed.retain(|number, entry| {
+            let goes = *number < cut.horizon && is_dead(number, entry);
+            dead.extend(goes.then_some(entry.0.segment));
+            !goes
+        });
+        drop((ledger, writer));
+        let bytes = dead.iter().map(|segment| u64::from(segment.data_len)).sum();
+        self.unwritten_bytes.fetch_sub(bytes, Ordering::Relaxed);
+        // No root or record names their shards, which take the room that this commit needs.
+        self.discard(&dead);
+        self.empty_trash();
+        !dead.is_empty()
+    }
+
     /// Checks that the pool takes changes. With `bytes`, also that there is room for them and for
     /// new metadata, and waits while too much is unwritten.
     pub fn admit(&self, bytes: Option<u64>) -> Result<()> {
@@ -259,11 +285,10 @@ impl Pool {
 
     /// Waits while too much is unwritten.
     pub fn wait_for_writers(&self) -> Result<()> {
-        let is_tight = self.free_bytes() < ROOM_FOR_MOST_BYTES;
-        let most = if is_tight {
-            MOST_SEALED_WHEN_TIGHT
-        } else {
+        let most = if self.is_unlimited() {
             MOST_SEALED
+        } else {
+            MOST_SEALED_IN_RESERVE
         };
         let mut writer = self.writer.lock();
         while writer.failure(u64::MAX).is_none() {

@@ -18,6 +18,7 @@ use crate::pool::map::Pages;
 use crate::pool::map::edit::{Edit, Edited};
 use crate::pool::members::link::Link;
 use crate::pool::members::queue::Batch;
+use crate::pool::members::roster::Member;
 use crate::pool::{Error, Pool, Result};
 
 /// How many segments of pages and nodes are written at once.
@@ -124,7 +125,7 @@ impl Pool {
         self.has_news.store(true, Ordering::Relaxed);
     }
 
-    /// Writes and flushes on every disk. Returns false if one failed, which is then dropped.
+    /// Makes a durable write on every disk. Returns false if one failed, which is then dropped.
     pub(super) fn write_to_all(
         &self,
         links: &[Arc<Link>],
@@ -132,27 +133,31 @@ impl Pool {
     ) -> Result<bool> {
         let mut batch = Batch::new(self.options.deadline);
         for link in links {
-            let write = write.clone();
-            link.call(&mut batch, link.clone(), move |link| {
-                write(link).and_then(|()| link.disk.flush())
-            });
+            link.call(&mut batch, link.clone(), write.clone());
         }
-        let (mut all_have_it, mut is_full) = (true, false);
+        let (mut all_have_it, mut full, mut failure) = (true, Vec::new(), None);
         while let Some((link, result)) = batch.next_of_all(None) {
             match result {
-                Ok(()) => {}
-                Err(DiskError::Full) => is_full = true,
+                Ok(()) => continue,
+                Err(DiskError::Full) if self.note_refusal(&link) => full.push(link),
+                Err(DiskError::Full) => failure = Some(Error::Full),
                 Err(error) => {
+                    if let DiskError::Exhausted(_) = error {
+                        failure.get_or_insert(Error::Unavailable);
+                    }
                     self.fail_write(&link, &error);
-                    all_have_it = false;
                 }
             }
+            all_have_it = false;
         }
-        if is_full {
-            Err(Error::Full)
-        } else {
-            Ok(all_have_it)
+        // A disk with no reserve may never take another root, so the pool goes on without it if it can.
+        let stays = |it: &Member| it.link.is_some() && !full.iter().any(|link| it.has(link));
+        if !full.is_empty() && self.roster.lock().surplus(stays) < 0 {
+            return Err(Error::Full);
         }
+        full.iter()
+            .for_each(|link| self.fail(link, &DiskError::Full));
+        failure.map_or(Ok(all_have_it), Err)
     }
 }
 
@@ -187,7 +192,12 @@ impl Committer<'_> {
 
     fn try_commit(&mut self, pages: &Pages, index: Vec<u8>, is_last: bool) -> Result<()> {
         let pool = self.pool;
-        pool.drain(self.cut.horizon)?;
+        pool.drain(self.cut.horizon).or_else(|error| {
+            match pool.drop_dead_unwritten(&self.cut) {
+                true => pool.drain(self.cut.horizon),
+                false => Err(error),
+            }
+        })?;
         let mut edited = Edit::new(pool).apply(&self.cut, pages)?;
         edited.contents.index = index;
         let written: Vec<Segment> = edited.sealed.iter().map(|sealed| sealed.segment).collect();
@@ -255,7 +265,7 @@ impl Committer<'_> {
                     link.disk.put(LABEL, &Arc::new(link.label.to_bytes()))?;
                     link.needs_label.store(false, Ordering::Relaxed);
                 }
-                link.disk.put(&name.file(), &bytes)
+                link.disk.put_and_flush(&name.file(), &bytes)
             };
             if !pool.write_to_all(&write_set, write)? {
                 continue;
@@ -291,8 +301,11 @@ impl Committer<'_> {
     fn next_root(&self, contents: &Contents, closed: bool) -> Result<(Root, Vec<Arc<Link>>, u64)> {
         let pool = self.pool;
         let (damaged, scrub) = pool.chore_records();
-        let roster = pool.roster.lock();
+        let mut roster = pool.roster.lock();
         pool.check_writable(&roster)?;
+        for retired in &mut roster.retired {
+            retired.is_needed &= !damaged.is_empty();
+        }
         let (stamp, write_set) = (self.log.stamp.next(), roster.links());
         let root = Root {
             name: RootName {
@@ -307,7 +320,9 @@ impl Committer<'_> {
             members: roster
                 .members
                 .iter()
-                .map(|member| member.record.clone())
+                .map(|member| &member.record)
+                .chain(roster.needed_retired())
+                .cloned()
                 .collect(),
             spares: roster.spares.clone(),
             layouts: roster

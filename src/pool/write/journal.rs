@@ -60,7 +60,7 @@ impl Committer<'_> {
             .wrap(stamp, &message, 1),
         );
         let written = pool.write_to_all(&self.log.write_set, move |link| {
-            link.disk.write_journal(offset, &bytes)
+            link.disk.write_journal_and_flush(offset, &bytes)
         });
         if written != Ok(true) {
             return Ok(false);

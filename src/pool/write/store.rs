@@ -22,6 +22,8 @@ pub struct Landed {
     /// The disks on which they are durable.
     pub holders: Vec<Arc<Link>>,
     pub full: Vec<Arc<Link>>,
+    /// Why the others are not enough, however many they are.
+    error: Option<Error>,
 }
 
 impl Pool {
@@ -55,9 +57,7 @@ impl Pool {
         for (slot, link, shard) in shards {
             let name = segment.shard(slot).path();
             link.call(&mut batch, link.clone(), move |link| {
-                link.disk.put(&name, &shard)?;
-                drop(shard);
-                link.disk.flush()?;
+                link.disk.put_and_flush(&name, &shard)?;
                 link.disk.space()
             });
         }
@@ -72,6 +72,7 @@ impl Pool {
         let mut landed = Landed {
             holders: Vec::new(),
             full: Vec::new(),
+            error: None,
         };
         while let Some((link, result)) = launch.batch.next_of_all(None) {
             match result {
@@ -79,8 +80,19 @@ impl Pool {
                     self.note_space(&link, space);
                     landed.holders.push(link);
                 }
-                Err(DiskError::Full) => landed.full.push(link),
-                Err(error) => self.fail_write(&link, &error),
+                Err(DiskError::Full) => {
+                    // With no reserve to draw on, waiting for it would keep deletions from being committed.
+                    if !self.note_refusal(&link) {
+                        landed.error = Some(Error::Full);
+                    }
+                    landed.full.push(link);
+                }
+                Err(error) => {
+                    if let DiskError::Exhausted(_) = error {
+                        landed.error.get_or_insert(Error::Unavailable);
+                    }
+                    self.fail_write(&link, &error);
+                }
             }
         }
         landed
@@ -89,14 +101,24 @@ impl Pool {
     /// Waits for a new segment to be durable on enough disks, and returns them.
     pub(in crate::pool) fn land(&self, launch: Launch) -> Result<Vec<Arc<Link>>> {
         let coding = launch.coding.clone();
-        let Landed { holders, full } = self.await_shards(launch);
-        if !full.is_empty() {
-            self.measure_space();
-            Err(Error::Full)
-        } else if coding.surplus(holders.iter().map(|link| link.label.seat)) < 0 {
-            Err(Error::Unavailable)
+        let Landed {
+            holders,
+            full,
+            error,
+        } = self.await_shards(launch);
+        let is_short = coding.surplus(holders.iter().map(|link| link.label.seat)) < 0;
+        let cause = if full.is_empty() {
+            Error::Unavailable
         } else {
-            Ok(holders)
+            Error::Full
+        };
+        match error.or(is_short.then_some(cause)) {
+            Some(Error::Full) => {
+                self.measure_space();
+                Err(Error::Full)
+            }
+            Some(error) => Err(error),
+            None => Ok(holders),
         }
     }
 

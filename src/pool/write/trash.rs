@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use crate::disk::DiskError;
+use crate::disk::{DiskError, Reach};
 use crate::pool::Pool;
 use crate::pool::format::label::MemberId;
 use crate::pool::format::root::RootName;
@@ -13,6 +13,8 @@ use crate::pool::members::queue::Batch;
 
 /// Few enough to be well within the deadline.
 const DELETES_PER_CALL: usize = 16;
+/// A store deletes these in one request, or else several at a time.
+const DELETES_PER_CALL_TO_STORE: usize = 256;
 
 /// The names to delete from each disk.
 pub type Trash = BTreeMap<MemberId, (Arc<Link>, VecDeque<String>)>;
@@ -65,11 +67,13 @@ impl Pool {
             let mut trash = self.trash.lock();
             trash.retain(|_, (_, names)| !names.is_empty());
             let take = |(link, names): &mut (Arc<Link>, VecDeque<String>)| {
+                let most = match link.disk.reach() {
+                    Reach::Store => DELETES_PER_CALL_TO_STORE,
+                    _ => DELETES_PER_CALL,
+                };
                 (
                     link.clone(),
-                    names
-                        .drain(..names.len().min(DELETES_PER_CALL))
-                        .collect::<Vec<_>>(),
+                    names.drain(..names.len().min(most)).collect::<Vec<_>>(),
                 )
             };
             let round: Vec<_> = trash.values_mut().map(take).collect();
@@ -80,13 +84,16 @@ impl Pool {
             let mut batch = Batch::new(self.options.deadline);
             for (link, names) in round {
                 link.call(&mut batch, link.clone(), move |link| {
-                    names.iter().try_for_each(|name| link.disk.delete(name))?;
+                    link.disk.delete_all(&names)?;
                     link.disk.space()
                 });
             }
             for (link, result) in batch.finish() {
                 match result {
-                    Ok(space) => self.note_space(&link, space),
+                    Ok(space) => {
+                        self.note_deletion(&link);
+                        self.note_space(&link, space);
+                    }
                     Err(DiskError::Full) => {}
                     Err(error) => self.fail_write(&link, &error),
                 }

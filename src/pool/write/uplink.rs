@@ -2,11 +2,11 @@
 //! So they go to remote disks one at a time, until one has shown that there is time for more.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
 
 use parking_lot::FairMutex;
 
 use super::append::MOST_SEALED;
+use crate::clock::Moment;
 use crate::disk::Reach;
 use crate::pool::format::segment::Segment;
 use crate::pool::{Pool, Result};
@@ -36,7 +36,7 @@ impl Pool {
         }
         let Uplink { turn, is_wide } = &self.uplink;
         let alone = Some(turn.lock()).filter(|_| !is_wide.load(Ordering::Relaxed));
-        let began = Instant::now();
+        let began = Moment::now();
         let sent = send();
         let share = if alone.is_some() { MOST_SEALED } else { 1 };
         if began.elapsed() * share as u32 > self.options.deadline / 2 {

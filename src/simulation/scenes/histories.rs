@@ -1,70 +1,12 @@
-//! Faults that are too particular for a seed to draw.
+//! Mounts that follow each other on different disks.
 
-use std::sync::Arc;
-
-use crate::disk::sim::{End, Faults, Place, World};
-use crate::disk::{Access, Address, Buffer};
-use crate::fs::testing::{SUPERUSER, contents};
-use crate::fs::{self, Fs, New, ROOT};
+use super::*;
+use crate::disk::sim::{End, Place};
+use crate::disk::{Access, Buffer};
 use crate::pool::format::root::RootName;
 use crate::pool::status::State;
-use crate::pool::{self, Pool, Refusal};
-
-const MIB: usize = 1 << 20;
-const WORKING: Faults = Faults {
-    error: 0.0,
-    stall: 0.0,
-    failed_flush: 0.0,
-    misread: 0.0,
-    read_only: false,
-};
-const UNPLUGGED: Faults = Faults {
-    error: 1.0,
-    ..WORKING
-};
-
-struct Scene {
-    world: World,
-    disks: Vec<Address>,
-}
 
 impl Scene {
-    fn new(spec: &str, n: usize, seed: u64) -> Self {
-        let disk = |index| Address::of_path(format!("/d{index}").into());
-        let scene = Self {
-            world: World::new(seed),
-            disks: (0..n).map(disk).collect(),
-        };
-        Pool::format(&scene.disks, Some(spec), &scene.options(0)).unwrap();
-        scene
-    }
-
-    fn options(&self, seed: u64) -> pool::Options {
-        let world = self.world.clone();
-        pool::Options {
-            sites: Arc::new(move |address| world.site(address)),
-            seed: Some(seed),
-            save_traffic: true,
-            ..pool::Options::default()
-        }
-    }
-
-    fn mount(&self, seed: u64) -> Result<Arc<Fs>, Refusal> {
-        Fs::open(&self.disks, self.options(seed), fs::Options::default())
-    }
-
-    fn set_faults(&self, indices: &[usize], faults: Faults) {
-        for &index in indices {
-            self.world
-                .at(&self.disks[index], |place| place.faults = faults);
-        }
-    }
-
-    fn plug_in_only(&self, indices: &[usize]) {
-        self.set_faults(&Vec::from_iter(0..self.disks.len()), UNPLUGGED);
-        self.set_faults(indices, WORKING);
-    }
-
     /// Gives these disks an epoch above that of one mount on the others, and changes no file.
     fn mount_thrice_on(&self, indices: &[usize]) {
         self.mount(8000).unwrap().close().unwrap();
@@ -96,39 +38,6 @@ impl Scene {
             disk.release();
         }
     }
-}
-
-fn regular() -> New<'static> {
-    New {
-        mode: libc::S_IFREG,
-        ..New::default()
-    }
-}
-
-fn settle(fs: &Fs) {
-    for _ in 0..100 {
-        while fs.pool().work() {}
-        fs.commit().unwrap();
-    }
-}
-
-fn write(fs: &Fs, bytes: &[u8]) -> u64 {
-    let ino = fs
-        .create(&SUPERUSER, ROOT, b"file", &regular())
-        .unwrap()
-        .ino;
-    for (index, part) in bytes.chunks(MIB).enumerate() {
-        fs.write(ino, (index * MIB) as u64, part, None).unwrap();
-    }
-    fs.sync().unwrap();
-    ino
-}
-
-#[track_caller]
-fn assert_holds(fs: &Fs, ino: u64, bytes: &[u8]) {
-    let mut found = vec![0; bytes.len()];
-    assert_eq!(fs.read(ino, 0, &mut found), Ok(bytes.len()));
-    assert!(found == bytes);
 }
 
 #[test]
@@ -176,91 +85,6 @@ fn nothing_is_acknowledged_on_a_replaced_disk_alone() {
 }
 
 #[test]
-fn a_reshape_reads_round_unreadable_sectors_on_every_disk() {
-    let scene = Scene::new("rs:k=1", 2, 0);
-    let (fs, bytes) = (scene.mount(1).unwrap(), contents(0, 3 * MIB));
-    let ino = write(&fs, &bytes);
-    fs.commit().unwrap();
-    for (disk, offset) in scene.disks.iter().zip([0, MIB as u64]) {
-        scene.world.at(disk, |place| {
-            let large = place
-                .objects()
-                .into_iter()
-                .filter(|it| it.1.len() > 2 * MIB);
-            place.bad_sectors = large
-                .map(|it| (it.0, offset..offset + (128 << 10)))
-                .collect();
-            assert!(!place.bad_sectors.is_empty());
-        });
-    }
-    fs.pool().reshape(Some("qc-msr"), &[], &[], false).unwrap();
-    settle(&fs);
-    assert!(fs.pool().status().reshape.is_none());
-    fs.close().unwrap();
-    assert_holds(&scene.mount(2).unwrap(), ino, &bytes);
-}
-
-#[test]
-fn a_reshape_that_waits_for_lost_blocks_goes_on_once_a_scrub_has_read_them() {
-    let scene = Scene::new("rs:k=1", 3, 0);
-    let (fs, bytes) = (scene.mount(1).unwrap(), contents(0, MIB));
-    let ino = write(&fs, &bytes);
-    fs.commit().unwrap();
-    scene.set_faults(&[2], UNPLUGGED);
-    fs.pool().tend();
-    for disk in &scene.disks[..2] {
-        scene.world.at(disk, |place| {
-            let large = place.objects().into_iter().filter(|it| it.1.len() > MIB);
-            let shards = large.filter(|it| it.0.contains('/'));
-            place.bad_sectors = shards.map(|it| (it.0, 0..4096)).collect();
-        });
-    }
-    (fs.pool()
-        .reshape(Some("qc-msr"), &[], &scene.disks[2..], false))
-    .unwrap();
-    settle(&fs);
-    assert!(fs.pool().status().reshape.is_some());
-    for disk in &scene.disks[..2] {
-        scene.world.at(disk, |place| place.bad_sectors.clear());
-    }
-    fs.pool().request_scrub().unwrap();
-    settle(&fs);
-    assert!(fs.pool().status().reshape.is_none());
-    assert_holds(&fs, ino, &bytes);
-}
-
-#[test]
-fn a_misread_of_a_shards_coefficients_rebuilds_no_wrong_bytes() {
-    let bytes = contents(0, 100_000);
-    for seed in 1000..1060 {
-        let scene = Scene::new("any-msr:k=3", 6, seed);
-        let fs = scene.mount(seed).unwrap();
-        let ino = write(&fs, &bytes);
-        fs.commit().unwrap();
-        // The first repair gives a shard coefficients of its own.
-        for lost in [1, 0] {
-            scene.world.at(&scene.disks[lost], |place| place.empty());
-            fs.pool().request_repair(&[]).unwrap();
-            if lost == 0 {
-                scene.set_faults(&[3, 5], UNPLUGGED);
-                scene.set_faults(
-                    &[1],
-                    Faults {
-                        misread: 0.5,
-                        ..WORKING
-                    },
-                );
-            }
-            (0..50).for_each(|_| _ = fs.pool().work());
-            let _ = fs.commit();
-        }
-        scene.world.restart();
-        scene.set_faults(&[1, 3, 5], WORKING);
-        assert_holds(&scene.mount(100).unwrap(), ino, &bytes);
-    }
-}
-
-#[test]
 fn a_disk_that_has_just_returned_can_disprove_a_change() {
     let mut mounts = 0;
     for (calls, closes) in (0..80).flat_map(|calls| [(calls, false), (calls, true)]) {
@@ -287,25 +111,6 @@ fn a_disk_that_has_just_returned_can_disprove_a_change() {
         assert_holds(&scene.mount(4).unwrap(), ino, b"later");
     }
     assert!(mounts > 0);
-}
-
-#[test]
-fn a_repair_fills_no_place_that_it_was_not_given() {
-    let scene = Scene::new("rs:k=1", 2, 0);
-    let other = Address::of_path("/other".into());
-    let copy = scene.world.at(&scene.disks[0], |place| place.snapshot());
-    scene.world.at(&other, |place| {
-        place.mount_new();
-        place.restore(&copy);
-    });
-    let given = [&scene.disks[..], std::slice::from_ref(&other)].concat();
-    let fs = Fs::open(&given, scene.options(1), fs::Options::default()).unwrap();
-    scene.world.at(&other, |place| place.unmount());
-    scene.set_faults(&[1], UNPLUGGED);
-    fs.commit().unwrap();
-    fs.pool().request_repair(&[]).unwrap();
-    settle(&fs);
-    assert_eq!(scene.world.at(&other, |place| place.used_bytes()), 0);
 }
 
 #[test]
