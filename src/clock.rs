@@ -4,10 +4,13 @@
 //! so that time must not count against whoever it was waiting for. Deadlines and delays use this
 //! clock. Leases, which other machines judge, and dates do not.
 
+use std::io;
 use std::ops::{Add, Sub};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 /// How often a thread notes that the process runs.
 const TICK: Duration = Duration::from_millis(250);
@@ -60,6 +63,27 @@ impl Sub for Moment {
     fn sub(self, earlier: Self) -> Duration {
         self.0.saturating_sub(earlier.0)
     }
+}
+
+/// Like `recv_timeout`, by this clock.
+pub fn receive_within<T>(receiver: &Receiver<T>, timeout: Duration) -> Result<T, RecvTimeoutError> {
+    let deadline = Moment::now() + timeout;
+    loop {
+        match receiver.recv_timeout(deadline - Moment::now()) {
+            Err(RecvTimeoutError::Timeout) if Moment::now() < deadline => {}
+            result => return result,
+        }
+    }
+}
+
+/// Runs work that may hang in a thread of its own, and leaves it there with `TimedOut` if it does.
+pub fn run_within<T: Send + 'static>(
+    timeout: Option<Duration>,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    let (sender, done) = crossbeam_channel::bounded(1);
+    std::thread::Builder::new().spawn(move || sender.send(work()).is_ok())?;
+    receive_within(&done, timeout.unwrap_or(Duration::MAX)).or(Err(io::ErrorKind::TimedOut.into()))
 }
 
 /// Real time, less the gaps between ticks.

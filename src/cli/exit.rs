@@ -12,7 +12,7 @@ use crate::control::Report;
 use crate::pool::Refusal;
 use crate::pool::status::State;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Exit {
     Fine = 0,
     Error = 1,

@@ -4,15 +4,19 @@
 //! path in the first field a requirement, so the loss of that one disk would fail the mount.
 //! `umount.fuse.qcfs` waits for the daemon, which keeps systemd from taking its disks away early.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
 
 use super::exit::{Exit, conclude, misuse};
-use super::mount::options;
+use super::mount::options::{self, Options};
+use super::output::note;
+use super::umount::{self, Outcome};
+use super::{kernel, remount, target};
+use crate::disk::Address;
 
 /// What mount(8) and umount(8) exit with when they fail.
 const FAILURE: u8 = 32;
@@ -39,7 +43,7 @@ struct MountArgs {
     #[arg(short)]
     fake: bool,
     #[command(flatten)]
-    ignored: Ignored,
+    common: Common,
 }
 
 #[derive(Parser)]
@@ -49,20 +53,30 @@ struct UmountArgs {
     /// Detach it even if it is busy
     #[arg(short, short_alias = 'f', overrides_with = "lazy")]
     lazy: bool,
-    #[arg(short, hide = true)]
+    /// If it cannot be unmounted, make it read-only
+    #[arg(short)]
     remount_if_busy: bool,
     #[command(flatten)]
-    ignored: Ignored,
+    common: Common,
 }
 
 #[derive(clap::Args)]
-struct Ignored {
+struct Common {
+    /// Work in this mount namespace
+    #[arg(short = 'N', value_name = "FILE")]
+    namespace: Option<PathBuf>,
     #[arg(short, hide = true)]
     no_mtab: bool,
     #[arg(short, hide = true)]
     verbose: bool,
     #[arg(short, hide = true)]
     type_name: Option<OsString>,
+}
+
+impl Common {
+    fn enter_namespace(&self) -> anyhow::Result<()> {
+        (self.namespace.as_deref()).map_or(Ok(()), kernel::enter_mount_namespace)
+    }
 }
 
 impl Program {
@@ -78,7 +92,7 @@ impl Program {
     pub fn run(self, arguments: &[OsString]) -> ExitCode {
         let result = match self {
             Self::Mount => mount(arguments),
-            Self::Umount => umount(arguments),
+            Self::Umount => unmount(arguments),
         };
         match conclude(result) {
             Exit::Fine => ExitCode::SUCCESS,
@@ -89,41 +103,56 @@ impl Program {
 
 fn mount(arguments: &[OsString]) -> anyhow::Result<Exit> {
     let args = MountArgs::try_parse_from(arguments)?;
-    let mut command: Vec<OsString> = vec!["qcfs".into(), "mount".into(), "-o".into()];
-    command.push(OsString::from_iter([
+    args.common.enter_namespace()?;
+    let mut lists = vec![OsString::from_iter([
         "fsname=\"".as_ref(),
         &*args.source,
         "\"".as_ref(),
-    ]));
-    let mut disks = Vec::new();
+    ])];
+    let (mut disks, mut is_remount) = (Vec::new(), false);
     if args.source.as_bytes().contains(&b'/') {
         disks.push(args.source);
     }
     for option in args.options.iter().flat_map(|list| options::split(list)) {
         match options::name_and_value(option) {
             (name, Some(disk)) if name == "disk" => disks.push(disk.to_owned()),
+            (name, None) if name == "remount" => is_remount = true,
             (name, _) if args.sloppy && !options::is_known(&name) => {}
-            _ => command.extend(["-o".as_ref(), option].map(OsStr::to_owned)),
+            _ => lists.push(option.to_owned()),
         }
     }
-    if disks.is_empty() {
+    if disks.is_empty() && !is_remount {
         return Err(misuse(
             "no disk is named; add an option disk=DISK for each disk",
         ));
     }
     if args.fake {
         return Ok(Exit::Fine);
+    } else if is_remount {
+        let name = Address::parse_in_time(&args.mount_point)?;
+        remount::with_options(&name, Options::parse(&lists)?)?;
+        return Ok(Exit::Fine);
     }
+    let mut command = Vec::from(["qcfs", "mount", "--assume-privileges"].map(OsString::from));
+    command.extend(lists.into_iter().flat_map(|list| ["-o".into(), list]));
     command.push("--".into());
     command.extend(disks.into_iter().chain([args.mount_point]));
     super::dispatch(command)
 }
 
-fn umount(arguments: &[OsString]) -> anyhow::Result<Exit> {
+/// Unlike `qcfs umount`, it has done its job once the mount is gone and committed.
+fn unmount(arguments: &[OsString]) -> anyhow::Result<Exit> {
     let args = UmountArgs::try_parse_from(arguments)?;
-    let words = ["qcfs", "umount"]
-        .into_iter()
-        .chain(args.lazy.then_some("--lazy"));
-    let words = words.chain(["--"]).map(OsString::from);
-    super::dispatch(words.chain([args.mount_point]).collect())
+    args.common.enter_namespace()?;
+    let name = Address::parse_in_time(&args.mount_point)?;
+    match umount::unmount(&name, args.lazy) {
+        Ok(Outcome::Done) => {}
+        Ok(Outcome::StillHeld) => note(umount::still_held(&name)),
+        Err(_) if args.remount_if_busy && target::require_mount(&name).is_ok() => {
+            remount::read_only(&name)?;
+            note(format_args!("{name} is busy, and is now read-only"));
+        }
+        Err(error) => return Err(error),
+    }
+    Ok(Exit::Fine)
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -59,12 +60,17 @@ fn fusermount() -> Option<PathBuf> {
         .find(|program| program.is_file())
 }
 
-/// Whether the daemon of a FUSE mount has gone. Hangs if it is there and stuck.
-pub fn is_dead(mount_point: &Path) -> bool {
-    matches!(
-        rustix::fs::statfs(mount_point),
-        Err(Errno::NOTCONN | Errno::CONNABORTED)
-    )
+/// Moves this process, which must have no other thread, to the mount namespace that a file stands for.
+#[allow(unsafe_code)]
+pub fn enter_mount_namespace(namespace: &Path) -> anyhow::Result<()> {
+    let entered = File::open(namespace).and_then(|file| {
+        // SAFETY: the call takes no pointer.
+        match unsafe { libc::setns(file.as_raw_fd(), libc::CLONE_NEWNS) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    });
+    entered.with_context(|| format!("cannot enter the mount namespace {}", shown(namespace)))
 }
 
 /// With `lazy`, a busy mount leaves the tree at once, and ends when its last file is closed.

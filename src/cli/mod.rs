@@ -13,6 +13,7 @@ mod mount;
 mod open;
 mod output;
 mod progress;
+mod remount;
 mod repair;
 mod replace;
 mod reshape;

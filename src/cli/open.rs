@@ -1,9 +1,10 @@
 //! Opening a pool that another daemon may still hold.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::values;
+use crate::clock::Moment;
 use crate::control::{Connection, Phase};
 use crate::disk::Address;
 use crate::pool::{self, Pool, Refusal};
@@ -26,7 +27,7 @@ pub struct Recovery {
 
 /// Waits for a daemon that is finishing, and refuses a pool that is mounted.
 pub fn patiently(disks: &[Address], options: &pool::Options) -> Result<Arc<Pool>, Refusal> {
-    let mut since = Instant::now();
+    let mut since = Moment::now();
     loop {
         let busy = match Pool::open(disks, options.clone()) {
             Err(Refusal::Busy(text)) => text,
@@ -44,7 +45,7 @@ pub fn patiently(disks: &[Address], options: &pool::Options) -> Result<Arc<Pool>
                 )));
             }
             Some(writer) if writer.phase == Phase::Closing => {
-                since = Instant::now();
+                since = Moment::now();
                 GRACE
             }
             Some(_) => GRACE + options.deadline,

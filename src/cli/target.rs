@@ -8,7 +8,7 @@ use super::exit::Exit;
 use super::output::{note, shown};
 use super::progress::Bar;
 use super::values::{self, OrOff};
-use super::{kernel, open, status};
+use super::{open, status};
 use crate::control::{Connection, Handler, Phase, Report, Request, Response, mounts};
 use crate::disk::Address;
 use crate::fs::{self, Fs};
@@ -52,22 +52,32 @@ struct Own {
 /// The daemon that `places` lead to, if they are a mount point or disks of a mounted pool.
 pub fn daemon(places: &[Address]) -> anyhow::Result<Option<Connection>> {
     if let Some(mount) = mount_at(places)? {
-        let name = shown(&mount.point);
-        return match Connection::to_mount(&mount)? {
-            Some(daemon) => Ok(Some(daemon)),
-            None if kernel::is_dead(&mount.point) => Err(Refusal::Unavailable(format!(
-                "the daemon of {name} has died; mount the pool again with `qcfs mount`"
-            )))?,
-            None => {
-                bail!("cannot reach the daemon of {name}; run the command in its network namespace")
-            }
-        };
+        return daemon_at(&mount).map(Some);
     }
     match open::daemon_of(places, &pool::Options::default()) {
         Ok(daemon) => Ok(daemon.filter(|daemon| daemon.identity.phase == Phase::Mounted)),
         Err(Refusal::NoPool(_)) => Err(no_pool(places)),
         Err(refusal) => Err(refusal.into()),
     }
+}
+
+pub fn daemon_at(mount: &mounts::Mount) -> anyhow::Result<Connection> {
+    let name = shown(&mount.point);
+    match Connection::to_mount(mount)? {
+        Some(daemon) => Ok(daemon),
+        None if mount.is_dead() => Err(Refusal::Unavailable(format!(
+            "the daemon of {name} has died; mount the pool again with `qcfs mount`"
+        )))?,
+        None => {
+            bail!("cannot reach the daemon of {name}; run the command in its network namespace")
+        }
+    }
+}
+
+pub fn require_mount(name: &Address) -> anyhow::Result<mounts::Mount> {
+    mount_at(std::slice::from_ref(name))?.with_context(|| {
+        format!("no pool is mounted at {name}; `findmnt -t fuse.qcfs` lists the mount points")
+    })
 }
 
 fn mount_at(places: &[Address]) -> anyhow::Result<Option<mounts::Mount>> {

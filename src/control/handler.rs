@@ -61,6 +61,9 @@ impl Handler {
         }
         let names = self.damage.names(&self.fs);
         let mut status = self.fs.pool().status();
+        if self.fs.is_read_only() {
+            (status.read_only).get_or_insert_with(|| "it was remounted read-only".into());
+        }
         let unnamed_damage = names.is_none();
         status.damaged_files = names.unwrap_or_default();
         // Damage that nothing refers to any more is no loss.

@@ -3,7 +3,10 @@
 //! The daemon listens on an abstract Unix socket, which needs no directory and vanishes with the
 //! process. Clients find it in `/proc` without touching the mount, which may hang. Anyone can bind
 //! or connect to such a socket, so each side checks who the other is.
+//!
+//! That socket exists in one network namespace only. A client in another goes through the mount.
 
+mod channel;
 mod client;
 mod damage;
 #[cfg(any(test, fuzzing))]
@@ -11,18 +14,27 @@ pub mod fuzz;
 mod handler;
 pub mod mounts;
 mod name;
+mod process;
+mod rate;
+mod remount;
 mod server;
+pub mod trust;
+mod tunnel;
 mod wire;
 
 use serde::{Deserialize, Serialize};
 
 pub use client::Connection;
 pub use handler::{Handler, keep_apart};
+pub use remount::MountRequest;
 pub use server::Server;
 
 use crate::disk::Address;
 use crate::pool::Refusal;
 use crate::pool::status::{Shape, Status};
+
+const NOT_THE_OWNER: &str =
+    "this mount belongs to another user; run the command as its owner or as root";
 
 /// What can be asked of an open pool, mounted or not.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,6 +96,11 @@ pub struct Identity {
     pub disks: Vec<Address>,
     pub read_only: bool,
     pub phase: Phase,
+    /// The first release sends neither of these.
+    #[serde(default)]
+    pool: Option<String>,
+    #[serde(default)]
+    process: Option<process::Process>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -102,6 +119,7 @@ enum Call {
     /// Answered twice: at once, and with the outcome of the last commit.
     AwaitEnd,
     Pool(Request),
+    MakeWritable,
 }
 
 impl From<Result<Response, Refusal>> for Response {

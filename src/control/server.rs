@@ -9,14 +9,18 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::net::sockopt::socket_peercred;
+use rustix::io::Errno;
 
 use super::mounts::Mount;
 use super::name::Name;
-use super::{Call, Handler, Identity, Phase, Request, Response, wire};
+use super::process::{self, Process};
+use super::rate::{Override, RateLimit};
+use super::remount::{MountRequest, RemountWatcher};
+use super::{Call, Handler, Identity, NOT_THE_OWNER, Phase, Request, Response, tunnel, wire};
 use crate::disk::Address;
 use crate::fs::Fs;
-use crate::pool::{self, Refusal};
+use crate::fuse::{MountState, Sender};
+use crate::pool::Refusal;
 use crate::text::printable;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -28,12 +32,20 @@ pub struct Server {
     listener: UnixListener,
     handler: Handler,
     mount: Mount,
-    read_only: bool,
-    /// What the rate returns to when a client that changed it goes.
-    background_rate: Option<u64>,
+    remounts: Arc<RemountWatcher>,
+    rate: RateLimit,
+    tunnels: tunnel::Endpoints,
     connections: AtomicUsize,
     closing: AtomicBool,
     end: Mutex<End>,
+}
+
+/// What a client may ask for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rights {
+    All,
+    /// Nothing that makes the daemon read more or write elsewhere.
+    StatusAndCommit,
 }
 
 #[derive(Default)]
@@ -44,26 +56,36 @@ struct End {
 
 impl Server {
     /// Serves until the process ends.
-    pub fn start(fs: Arc<Fs>, mount: Mount, options: &pool::Options) -> io::Result<Arc<Self>> {
+    pub fn start(
+        fs: Arc<Fs>,
+        state: Arc<MountState>,
+        mount: Mount,
+        request: MountRequest,
+    ) -> io::Result<Arc<Self>> {
         let name = Name::new(fs.pool().id(), mount.device.clone());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name.to_string())?)?;
         let server = Arc::new(Self {
             listener,
+            rate: RateLimit::new(fs.clone(), request.pool.background_rate),
+            remounts: RemountWatcher::start(fs.clone(), state.clone(), mount.clone(), request)?,
             handler: Handler::new(fs, Some(mount.clone())),
             mount,
-            read_only: options.read_only,
-            background_rate: options.background_rate,
+            tunnels: tunnel::Endpoints::default(),
             connections: AtomicUsize::new(0),
             closing: AtomicBool::new(false),
             end: Mutex::default(),
         });
+        let own = server.clone();
+        state.serve_ioctl(Box::new(move |sender, number, input| {
+            own.ioctl(sender, number, input)
+        }));
         let accepting = server.clone();
         thread::Builder::new()
             .name("control".into())
             .spawn(move || {
                 for stream in accepting.listener.incoming() {
                     match stream {
-                        Ok(stream) => drop(accepting.admit(stream)),
+                        Ok(stream) => drop(accepting.accept(stream)),
                         // Out of descriptors, most likely, which may pass.
                         Err(_) => thread::sleep(ACCEPT_RETRY),
                     }
@@ -86,24 +108,47 @@ impl Server {
         end.tell();
     }
 
-    fn admit(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
-        stream.set_write_timeout(Some(WRITE_TIMEOUT))?;
-        let refuse = |text: &str| wire::write(&stream, &Response::Refused(text.into()));
-        let user = socket_peercred(&stream)?.uid;
-        if !user.is_root() && user != rustix::process::geteuid() {
-            return refuse(
-                "this mount belongs to another user; run the command as its owner or as root",
-            );
+    fn accept(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
+        match may_control(process::peer_of(&stream)?.0) {
+            true => self.serve(stream, Rights::All),
+            false => refuse(&stream, NOT_THE_OWNER),
         }
+    }
+
+    fn ioctl(
+        self: &Arc<Self>,
+        sender: &Sender,
+        number: u32,
+        packet: &[u8],
+    ) -> Result<Vec<u8>, Errno> {
+        if number != tunnel::IOCTL {
+            return Err(Errno::NOSYS);
+        } else if !may_control(sender.uid) {
+            return Err(Errno::ACCESS);
+        }
+        self.tunnels.handle(packet, |stream| {
+            // Root in a container that was given the files was not given the machine's disks.
+            match sender.uid != 0 || sender.is_administrator() {
+                true => self.serve(stream, Rights::All),
+                false => self.serve(stream, Rights::StatusAndCommit),
+            }
+        })
+    }
+
+    fn serve(self: &Arc<Self>, stream: UnixStream, rights: Rights) -> io::Result<()> {
+        stream.set_write_timeout(Some(WRITE_TIMEOUT))?;
         if self.connections.load(SeqCst) >= MAX_CONNECTIONS {
-            return refuse("too many qcfs commands are running on this mount; end some of them");
+            return refuse(
+                &stream,
+                "too many qcfs commands are running on this mount; end some of them",
+            );
         }
         let server = self.clone();
         self.connections.fetch_add(1, SeqCst);
         let thread = thread::Builder::new()
             .name("control".into())
             .spawn(move || {
-                server.converse(&Arc::new(stream));
+                server.answer_calls(&Arc::new(stream), rights);
                 server.connections.fetch_sub(1, SeqCst);
             });
         if thread.is_err() {
@@ -112,14 +157,12 @@ impl Server {
         thread.map(drop)
     }
 
-    fn converse(&self, stream: &Arc<UnixStream>) {
+    fn answer_calls(&self, stream: &Arc<UnixStream>, rights: Rights) {
         let mut reader = BufReader::new(&**stream);
-        let mut changed_rate = false;
+        let mut rate = None;
         let error = loop {
-            let answered = wire::read(&mut reader, wire::MAX_CALL_BYTES).and_then(|call| {
-                changed_rate |= matches!(call, Call::Pool(Request::Limit { .. }));
-                self.answer(call, stream)
-            });
+            let answered = wire::read(&mut reader, wire::MAX_CALL_BYTES)
+                .and_then(|call| self.answer(call, stream, rights, &mut rate));
             if let Err(error) = answered {
                 break error;
             }
@@ -129,27 +172,51 @@ impl Server {
             let text = format!(
                 "the daemon does not understand the request ({cause}); if qcfs was upgraded, mount the pool again"
             );
-            let _ = wire::write(stream, &Response::Refused(text));
-        }
-        if changed_rate {
-            self.handler
-                .fs
-                .pool()
-                .set_background_rate(self.background_rate);
+            let _ = refuse(stream, &text);
         }
     }
 
-    fn answer(&self, call: Call, stream: &Arc<UnixStream>) -> io::Result<()> {
+    fn answer<'a>(
+        &'a self,
+        call: Call,
+        stream: &Arc<UnixStream>,
+        rights: Rights,
+        rate: &mut Option<Override<'a>>,
+    ) -> io::Result<()> {
         let response = match call {
             Call::Identify => Response::Identity(self.identity()?),
             Call::AwaitEnd => return self.end.lock().enlist(stream),
             // The client takes a closed connection for an unmount.
-            Call::Pool(_) if self.closing.load(SeqCst) => {
-                return Err(io::ErrorKind::NotConnected.into());
+            _ if self.closing.load(SeqCst) => return Err(io::ErrorKind::NotConnected.into()),
+            Call::Pool(request @ Request::Status { .. }) => self.handler.handle(request).into(),
+            Call::Pool(Request::Commit) => {
+                self.remounts.refresh();
+                self.handler.handle(Request::Commit).into()
             }
-            Call::Pool(request) => self.handler.handle(request).into(),
+            _ if rights != Rights::All => Response::Refused(
+                "from another network namespace, root needs CAP_SYS_ADMIN for this; run the command beside the daemon".into(),
+            ),
+            Call::MakeWritable => self.remounts.make_writable().map(|()| Response::Done).into(),
+            Call::Pool(Request::Limit { bytes_per_second }) => {
+                *rate = Some(self.rate.set(bytes_per_second));
+                Response::Done
+            }
+            Call::Pool(request) => self.handle_new_disks(request).into(),
         };
         wire::write(stream, &response)
+    }
+
+    /// For a request that may give the pool another disk.
+    fn handle_new_disks(&self, request: Request) -> Result<Response, Refusal> {
+        let addresses = || self.handler.fs.pool().addresses();
+        let before = addresses();
+        let response = self.handler.handle(request);
+        if addresses() != before
+            && let Err(error) = self.remounts.recheck_disks()
+        {
+            tracing::error!("cannot remount with nosuid and nodev: {error}");
+        }
+        response
     }
 
     fn identity(&self) -> io::Result<Identity> {
@@ -160,13 +227,24 @@ impl Server {
         } else {
             Phase::Mounted
         };
+        let pool = self.handler.fs.pool();
         Ok(Identity {
             mount_point: Address::of_path(self.mount.point.clone()),
-            disks: self.handler.fs.pool().addresses(),
-            read_only: self.read_only,
+            disks: pool.addresses(),
+            read_only: pool.is_read_only(),
             phase,
+            pool: Some(pool.id()),
+            process: Process::current(),
         })
     }
+}
+
+fn may_control(user: u32) -> bool {
+    user == 0 || user == rustix::process::geteuid().as_raw()
+}
+
+fn refuse(stream: &UnixStream, reason: &str) -> io::Result<()> {
+    wire::write(stream, &Response::Refused(reason.into()))
 }
 
 impl End {

@@ -11,9 +11,14 @@ pub const MAX_CALL_BYTES: u64 = 1 << 20;
 /// A status may name many damaged files.
 pub const MAX_RESPONSE_BYTES: u64 = 256 << 20;
 
-pub fn write(stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
+    Ok(line)
+}
+
+pub fn write(stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    let line = encode(message)?;
     let mut rest = &line[..];
     while !rest.is_empty() {
         rest = &rest[rustix::io::retry_on_intr(|| send(stream, rest, SendFlags::NOSIGNAL))?..];

@@ -11,6 +11,14 @@ use crate::meta::records::{Inode, MAX_FILE_BYTES, Time};
 use crate::meta::{Cause, Need, Txn};
 
 const DAY_SECONDS: i64 = 24 * 3600;
+/// The extended attribute that holds a program's capabilities.
+pub const CAPABILITIES: &[u8] = b"security.capability";
+
+#[derive(Default)]
+pub struct AtimePolicy {
+    files: Atime,
+    directories: Atime,
+}
 
 /// Who makes a call.
 #[derive(Clone, Copy)]
@@ -73,6 +81,13 @@ impl Fs {
         }
     }
 
+    pub fn set_atime(&self, atime: Atime, for_directories: bool) {
+        *self.atime.write() = AtimePolicy {
+            files: atime,
+            directories: if for_directories { atime } else { Atime::Never },
+        };
+    }
+
     /// Notes that a node was read. A read does not fail for want of this.
     pub(super) fn mark_accessed(&self, node: &Node) {
         let Inode {
@@ -82,7 +97,11 @@ impl Fs {
             ..
         } = node.inode;
         let now = Time::now();
-        let due = match self.options.atime {
+        let atime = match node.inode.is_directory() {
+            true => self.atime.read().directories,
+            false => self.atime.read().files,
+        };
+        let due = match atime {
             Atime::Never => false,
             Atime::Strict => true,
             Atime::Relative => {
@@ -93,8 +112,8 @@ impl Fs {
                     || now.seconds.saturating_sub(accessed.seconds) >= DAY_SECONDS
             }
         };
-        if due && self.store.admit(Need::Nothing).is_ok() {
-            let _: Result<()> = self.store.transact(Cause::Upkeep, |txn| {
+        if due && !self.is_read_only() && self.store().admit(Need::Nothing).is_ok() {
+            let _: Result<()> = self.store().transact(Cause::Upkeep, |txn| {
                 let mut node = txn.node(node.ino)?;
                 // If it has been set since the read began, that is the later word.
                 if node.inode.accessed == accessed {
@@ -144,5 +163,5 @@ fn apply(txn: &mut Txn<'_>, caller: &Caller<'_>, node: &mut Node, change: &Chang
 
 /// A program's capabilities do not outlast a change of its contents or its owner.
 pub fn clear_capabilities(txn: &mut Txn<'_>, node: &mut Node) -> Result<()> {
-    xattr::put(txn, node, b"security.capability", None).map(drop)
+    xattr::put(txn, node, CAPABILITIES, None).map(drop)
 }

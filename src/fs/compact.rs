@@ -138,7 +138,7 @@ impl Fs {
     /// A transaction this short gets through between those of a busy writer of the same file.
     fn move_one(&self, span: &Span, bytes: &[u8]) -> Result<()> {
         let Span { ino, extent } = *span;
-        self.store.admit(Need::Nothing)?;
+        self.store().admit(Need::Nothing)?;
         self.pool().wait_for_writers()?;
         let appended = self.pool().append(
             Tag {
@@ -147,7 +147,7 @@ impl Fs {
             },
             bytes,
         )?;
-        self.store.transact(Cause::Upkeep, |txn| {
+        self.store().transact(Cause::Upkeep, |txn| {
             // What has been overwritten or removed since it was read must stay so.
             for part in span.live(txn)? {
                 let mut start = extent.start;

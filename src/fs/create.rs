@@ -51,7 +51,7 @@ impl Fs {
     ) -> Result<Node> {
         self.admit(Need::Space(0))?;
         let ino = self.next_number()?;
-        self.store.transact(Cause::User, |txn| {
+        self.store().transact(Cause::User, |txn| {
             let mut parent = txn.directory(parent)?;
             require(find(txn, parent.ino, name)?.is_none(), Errno::EXIST)?;
             let mut node = make(txn, caller, &parent, ino, new)?;
@@ -68,7 +68,7 @@ impl Fs {
         self.admit(Need::Space(0))?;
         let ino = self.next_number()?;
         self.hold(ino);
-        let made = self.store.transact(Cause::User, |txn| {
+        let made = self.store().transact(Cause::User, |txn| {
             let parent = txn.directory(parent)?;
             let mut node = make(txn, caller, &parent, ino, new)?;
             node.inode.links = 0;
@@ -92,7 +92,7 @@ impl Fs {
                 reserved => reserved,
             };
             let end = first + NUMBERS_AT_ONCE;
-            self.store
+            self.store()
                 .transact(Cause::User, |txn| txn.set(Key::Counter, &Counter(end)))?;
             *numbers = first..end;
         }

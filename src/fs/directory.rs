@@ -27,6 +27,11 @@ impl Fs {
         })
     }
 
+    /// What `..` leads to.
+    pub fn parent(&self, directory: u64) -> Result<u64> {
+        Ok(self.view(|txn| txn.directory(directory))?.inode.parent)
+    }
+
     /// Entries with their cookies, from the one after cookie `after` on: `.` and `..`, then at most
     /// `limit` others.
     pub fn list(&self, ino: u64, after: u64, limit: usize) -> Result<Vec<(u64, Entry)>> {

@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
-use super::Fs;
+use super::error::require;
+use super::{Fs, Node, Result};
 
 /// Small tables grow and shrink without stalling a caller, or needing twice the memory meanwhile.
 const TABLES: usize = 32;
@@ -25,6 +27,19 @@ impl Holds {
 impl Fs {
     pub fn hold(&self, ino: u64) {
         *self.holds.table(ino).lock().entry(ino).or_default() += 1;
+    }
+
+    /// Holds an inode that was not reached by a name, if it has one.
+    pub fn hold_by_number(&self, ino: u64) -> Result<Node> {
+        // In this order, as reaping begins only on an inode that has no name and is not held.
+        self.hold(ino);
+        self.node(ino)
+            .and_then(|node| require(node.inode.links > 0, Errno::NOENT).map(|()| node))
+            .inspect_err(|_| self.release(ino, 1))
+    }
+
+    pub(super) fn release_all(&self) {
+        self.holds.0.iter().for_each(|table| table.lock().clear());
     }
 
     /// Undoes `count` holds.

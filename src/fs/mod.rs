@@ -28,11 +28,11 @@ mod write;
 mod xattr;
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
-pub use attributes::{Caller, Change};
+pub use attributes::{CAPABILITIES, Caller, Change};
 pub use create::New;
 pub use error::{Error, Result};
 pub use extract::{Problem, Report, extract};
@@ -77,8 +77,10 @@ pub struct Node {
 }
 
 pub struct Fs {
-    store: Arc<Store>,
-    options: Options,
+    first_store: Arc<Store>,
+    /// Takes the place of a first store that was opened read-only.
+    writable_store: OnceLock<Arc<Store>>,
+    atime: RwLock<attributes::AtimePolicy>,
     /// Inode numbers that are reserved in the index and not yet given out.
     numbers: Mutex<std::ops::Range<u64>>,
     holds: holds::Holds,
@@ -97,27 +99,51 @@ impl Fs {
     }
 
     /// The filesystem on a pool that has just been opened. This makes the first write to it.
-    pub fn on(pool: Arc<Pool>, mut options: Options) -> std::result::Result<Arc<Self>, Refusal> {
-        if pool.is_read_only() {
-            options.atime = Atime::Never;
-        }
+    pub fn on(pool: Arc<Pool>, options: Options) -> std::result::Result<Arc<Self>, Refusal> {
         let fs = Self {
-            store: Store::open(pool)?,
-            options,
+            first_store: Store::open(pool)?,
+            writable_store: OnceLock::new(),
+            atime: RwLock::default(),
             numbers: Mutex::default(),
             holds: holds::Holds::default(),
             readahead: Mutex::default(),
             upkeep: upkeep::Upkeep::new(),
         };
-        match fs.make_root() {
+        fs.set_atime(options.atime, true);
+        fs.prepare().inspect_err(|_| drop(fs.store().close()))?;
+        Ok(Arc::new(fs))
+    }
+
+    /// Moves a started filesystem from a read-only pool to the same pool, opened for writing.
+    pub fn make_writable(&self, pool: Arc<Pool>) -> std::result::Result<(), Refusal> {
+        // A read-only mount keeps no writer out, and what it has shown is cached above.
+        if !self.pool().is_read_only() || pool.state_checksum() != self.pool().state_checksum() {
+            pool.release();
+            return Err(Refusal::Other(
+                "the pool has changed since it was mounted read-only; unmount it and mount it again".into(),
+            ));
+        }
+        let store = Store::open(pool)?;
+        if let Err(error) = store.start() {
+            let _ = store.close();
+            return Err(Refusal::Other(format!("cannot start threads: {error}")));
+        }
+        // The pool's lock lets only one caller get this far.
+        self.writable_store.get_or_init(|| store);
+        self.first_store.close()?;
+        self.upkeep.want_reaping();
+        Ok(self.prepare()?)
+    }
+
+    fn store(&self) -> &Arc<Store> {
+        self.writable_store.get().unwrap_or(&self.first_store)
+    }
+
+    fn prepare(&self) -> pool::Result<()> {
+        match self.make_root() {
             // What can still be read must stay within reach.
-            Ok(()) | Err(pool::Error::ReadOnly | pool::Error::Lost | pool::Error::Full) => {
-                Ok(Arc::new(fs))
-            }
-            Err(error) => {
-                let _ = fs.store.close();
-                Err(error.into())
-            }
+            Err(pool::Error::ReadOnly | pool::Error::Lost | pool::Error::Full) => Ok(()),
+            made => made,
         }
     }
 
@@ -128,38 +154,42 @@ impl Fs {
         {
             return Ok(());
         }
-        self.store.admit(Need::Nothing)?;
-        self.store.transact(Cause::Upkeep, |txn| {
+        self.store().admit(Need::Nothing)?;
+        self.store().transact(Cause::Upkeep, |txn| {
             txn.set(Key::Inode(ROOT), &create::empty_root())?;
             txn.set(Key::Counter, &Counter(ROOT + 1))
         })?;
-        self.store.commit()
+        self.store().commit()
     }
 
     /// Starts the threads that commit, repair, reap and compact.
     pub fn start(self: &Arc<Self>) -> io::Result<()> {
-        self.store.start()?;
+        self.store().start()?;
         self.start_upkeep()
     }
 
     /// Stops the threads, commits, and releases the disks.
     pub fn close(&self) -> pool::Result<()> {
         self.stop_upkeep();
-        self.store.close()
+        self.store().close_making_room(|| {
+            // The kernel does not let go of each file when it unmounts.
+            self.release_all();
+            self.reap_now()
+        })
     }
 
     pub fn pool(&self) -> &Arc<Pool> {
-        self.store.pool()
+        self.store().pool()
     }
 
     /// Makes every change so far durable, and gives back the space of what is dead.
     pub fn commit(&self) -> pool::Result<()> {
-        self.store.commit()
+        self.reaping_if_full(|| self.store().commit())
     }
 
     /// Makes every change so far durable, in the quickest way.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.store.sync()?)
+        Ok(self.reaping_if_full(|| self.store().sync())?)
     }
 
     /// Runs a transaction that only reads.
@@ -167,12 +197,12 @@ impl Fs {
         &self,
         body: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        self.store.transact(Cause::Upkeep, body)
+        self.store().transact(Cause::Upkeep, body)
     }
 
     /// Runs a transaction that a user asked for.
     fn change<T>(&self, need: Need, body: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
         self.admit(need)?;
-        self.store.transact(Cause::User, body)
+        self.store().transact(Cause::User, body)
     }
 }

@@ -42,8 +42,8 @@ impl Fs {
     }
 
     fn tidy(&self, body: impl FnMut(&mut Txn<'_>) -> Result<bool>) -> Result<bool> {
-        self.store.admit(Need::Nothing)?;
-        self.store.transact(Cause::Upkeep, body)
+        self.store().admit(Need::Nothing)?;
+        self.store().transact(Cause::Upkeep, body)
     }
 }
 

@@ -41,7 +41,7 @@ impl Fs {
             Need::Nothing
         })?;
         let whiteout = whiteout.then(|| self.next_number()).transpose()?;
-        self.store.transact(Cause::User, |txn| {
+        self.store().transact(Cause::User, |txn| {
             rename(txn, caller, from, to, how, whiteout)
         })?;
         self.upkeep.want_reaping();

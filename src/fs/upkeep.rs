@@ -27,6 +27,8 @@ pub struct Upkeep {
     /// Something may have become ready to reap since the last pass began.
     reaping_wanted: AtomicBool,
     stopping: AtomicBool,
+    /// The mount is read-only for now, so nothing is to change by itself.
+    is_paused: AtomicBool,
     /// Held for one step. Only a caller that has run out of space waits for it.
     work: Mutex<Work>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -44,6 +46,7 @@ impl Upkeep {
             // The last mount may have left orphans and trims.
             reaping_wanted: AtomicBool::new(true),
             stopping: AtomicBool::new(false),
+            is_paused: AtomicBool::new(false),
             work: Mutex::default(),
             thread: Mutex::default(),
         }
@@ -58,6 +61,9 @@ impl Fs {
     /// One bounded step of reaping or compaction. True if there may be more to do.
     pub fn upkeep(&self) -> Result<bool> {
         let mut work = self.upkeep.work.lock();
+        if self.upkeep.is_paused.load(Ordering::SeqCst) {
+            return Ok(false);
+        }
         // Both advance, so that a steady stream of removals does not hold compaction up.
         let more = self.reap_step(&mut work).and_then(|reaping| {
             let compacting = self.compact_step(&mut work)?;
@@ -68,6 +74,20 @@ impl Fs {
             Err(Error::ReadOnly) => Ok(false),
             more => more,
         }
+    }
+
+    /// Stops or resumes the changes that nobody asks for: access times, reaping and compaction.
+    /// Refusing the others is left to the caller.
+    pub fn set_read_only(&self, is_read_only: bool) {
+        self.upkeep.is_paused.store(is_read_only, Ordering::SeqCst);
+        if is_read_only {
+            // Waits for the step under way.
+            drop(self.upkeep.work.lock());
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.upkeep.is_paused.load(Ordering::SeqCst) || self.pool().is_read_only()
     }
 
     /// True if the pass goes on.
@@ -93,10 +113,10 @@ impl Fs {
             None => match &self.pool().worth_compacting(false)?[..] {
                 [] => return Ok(false),
                 segments => {
-                    self.store.admit(Need::Nothing)?;
+                    self.store().admit(Need::Nothing)?;
                     // Copies take room until a commit frees the originals.
                     if self.pool().free_bytes() < ROOM_FOR_A_PLAN_BYTES {
-                        self.store.commit()?;
+                        self.store().commit()?;
                     }
                     self.plan_compaction(segments)?
                 }
@@ -108,8 +128,34 @@ impl Fs {
         Ok(true)
     }
 
+    /// Data that has been removed need not be written, so a commit may fit once that is reaped.
+    pub(super) fn reaping_if_full(&self, commit: impl Fn() -> Result<()>) -> Result<()> {
+        match commit() {
+            Err(Error::Full) => self.reap_now().and_then(|()| commit()),
+            result => result,
+        }
+    }
+
+    pub(super) fn reap_now(&self) -> Result<()> {
+        self.upkeep.want_reaping();
+        self.reap_all(&mut self.upkeep.work.lock())
+    }
+
+    fn reap_all(&self, work: &mut Work) -> Result<()> {
+        let mut was_full = false;
+        loop {
+            match self.reap_step(work) {
+                Ok(false) => return Ok(()),
+                Ok(true) => was_full = false,
+                // A step may have to commit first. Even a commit that fails lets the next one in.
+                Err(Error::Full) if !was_full => was_full = true,
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
     pub(super) fn admit(&self, need: Need) -> Result<()> {
-        self.with_room(|| self.store.admit(need))
+        self.with_room(|| self.store().admit(need))
     }
 
     /// Tries `attempt` until it finds room, or nothing is left that could be given back.
@@ -121,9 +167,9 @@ impl Fs {
         let mut work = self.upkeep.work.lock();
         // At least twice, as the kernel lets go of a file only a moment after its removal has
         // returned. The index takes a few commits more to shrink.
-        for _ in (0..MOST_COMMITS).take_while(|&round| round < 2 || self.store.has_news()) {
-            while self.reap_step(&mut work)? {}
-            self.store.commit()?;
+        for _ in (0..MOST_COMMITS).take_while(|&round| round < 2 || self.store().has_news()) {
+            self.reap_all(&mut work)?;
+            self.store().commit()?;
             if let Some(result) = unless_full() {
                 return result;
             }
@@ -132,7 +178,7 @@ impl Fs {
         for segment in self.pool().worth_compacting(true)? {
             let mut plan = self.plan_compaction(&[segment])?;
             while self.compact(&mut plan)? {}
-            self.store.commit()?;
+            self.store().commit()?;
             if let Some(result) = unless_full() {
                 return result;
             }

@@ -41,7 +41,7 @@ impl Fs {
         require(offset < MAX_FILE_BYTES, Errno::FBIG)?;
         let len = (bytes.len() as u64).min(MAX_FILE_BYTES - offset);
         let appended = self.with_room(|| {
-            self.store.admit(Need::Space(len))?;
+            self.store().admit(Need::Space(len))?;
             self.pool()
                 .append(Tag { owner: ino, offset }, &bytes[..len as usize])
         })?;
@@ -85,7 +85,7 @@ impl Fs {
         let beyond_bytes = end.saturating_sub(offset.max(inode.size));
         let missing_bytes = len.saturating_sub(inode.data_bytes).max(beyond_bytes);
         self.with_room(|| {
-            self.store.admit(Need::Space(0))?;
+            self.store().admit(Need::Space(0))?;
             let fits = missing_bytes <= self.pool().space().free_bytes;
             fits.then_some(()).ok_or(pool::Error::Full)
         })?;
@@ -122,7 +122,7 @@ impl Fs {
         mut body: impl FnMut(&mut Txn<'_>, &mut Node) -> Result<()>,
     ) -> Result<Node> {
         loop {
-            let changed = self.store.transact(Cause::User, |txn| -> Result<_> {
+            let changed = self.store().transact(Cause::User, |txn| -> Result<_> {
                 let mut node = txn.node(ino)?;
                 if node
                     .inode
@@ -138,7 +138,7 @@ impl Fs {
             })?;
             match changed {
                 Some(node) => return Ok(node),
-                None => self.store.admit(Need::Nothing)?,
+                None => self.store().admit(Need::Nothing)?,
             }
         }
     }

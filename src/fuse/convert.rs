@@ -1,10 +1,12 @@
 //! The filesystem's values as FUSE's, and FUSE's as the filesystem's.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, ReplyEmpty, ReplyXattr, TimeOrNow};
+use fuser::{
+    Errno, FileAttr, FileType, Generation, INodeNo, RenameFlags, ReplyEmpty, ReplyXattr, TimeOrNow,
+};
 use rustix::fs::FileType as Kind;
 use rustix::io::Errno as Refusal;
 
-use crate::fs::{Allocate, Error, Node, Rename, Result, Seek, SetXattr};
+use crate::fs::{Allocate, Error, Node, ROOT, Rename, Result, Seek, SetXattr};
 use crate::meta::records::Time;
 
 pub const BLOCK_BYTES: u32 = 4096;
@@ -36,6 +38,15 @@ pub fn attr(Node { ino, inode }: &Node) -> FileAttr {
         rdev: inode.rdev,
         blksize: PREFERRED_IO_BYTES,
         flags: 0,
+    }
+}
+
+/// Tells a file from one that had its number and was lost in a crash, for those who keep file handles.
+pub fn generation(Node { ino, inode }: &Node) -> Generation {
+    match *ino {
+        // The kernel assumes this.
+        ROOT => Generation(0),
+        _ => Generation((inode.born.seconds as u32 ^ inode.born.nanos).into()),
     }
 }
 

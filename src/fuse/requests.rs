@@ -1,4 +1,4 @@
-//! One method for each request. No file has a handle: the kernel's count of lookups keeps an inode.
+//! One method for each request. A handle keeps no inode: the kernel's count of lookups does.
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
@@ -10,22 +10,19 @@ use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
-use super::caller::with_caller;
-use super::convert::{self, BLOCK_BYTES, attr, errno, reply_empty, reply_xattr};
+use super::caller::{CapabilityRemovals, Sender, with_caller};
+use super::convert::{self, BLOCK_BYTES, attr, errno, generation, reply_empty, reply_xattr};
+use super::state::{MountState, UNKNOWN_HANDLE, handle_for};
 use super::tuning::{self, LIFETIME};
-use crate::fs::{Change, Error, Fs, New, Node, Result};
+use crate::fs::{CAPABILITIES, Change, Error, Fs, New, Node, Result};
 use crate::meta::records::{Entry, Inode, MAX_NAME_BYTES, Time};
 use crate::pool;
 
-/// Inode numbers are never used twice.
-const GENERATION: Generation = Generation(0);
-const NO_HANDLE: FileHandle = FileHandle(0);
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
 /// About what an empty file takes, for the count of free inodes.
 const INODE_BYTES: u64 = 256;
-const DIRECT_AND_SYNC: i32 = libc::O_DIRECT | libc::O_DSYNC;
 
 thread_local! {
     static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -43,71 +40,60 @@ macro_rules! answer {
 
 pub struct Requests {
     fs: Arc<Fs>,
-    dirsync: bool,
+    state: Arc<MountState>,
     offered: InitFlags,
+    removals: CapabilityRemovals,
 }
 
 impl Requests {
-    pub fn new(fs: Arc<Fs>, dirsync: bool) -> Self {
+    pub fn new(state: Arc<MountState>) -> Self {
         Self {
-            fs,
-            dirsync,
+            fs: state.fs.clone(),
+            state,
             offered: InitFlags::empty(),
+            removals: CapabilityRemovals::default(),
         }
-    }
-
-    /// Follows each change to a directory.
-    fn settle<T>(&self, result: Result<T>) -> Result<T> {
-        let value = result?;
-        if self.dirsync {
-            self.fs.sync()?;
-        }
-        Ok(value)
     }
 
     fn make(&self, request: &Request, parent: INodeNo, name: &OsStr, new: New<'_>) -> Result<Node> {
-        self.settle(with_caller(request, |caller| {
+        let made = with_caller(request, |caller| {
             self.fs.create(caller, parent.0, name.as_bytes(), &new)
-        }))
+        });
+        self.state.sync_names(&[(parent.0, name.as_bytes())], made)
     }
 
     fn reply_entry(&self, reply: ReplyEntry, result: Result<Node>) {
-        answer!(reply, result, node => {
-            self.fs.hold(node.ino);
-            reply.entry(&LIFETIME, &attr(&node), GENERATION);
-        });
+        reply_held(reply, result.inspect(|node| self.fs.hold(node.ino)));
     }
 
-    /// Where the kernel can do without opening, `ENOSYS` tells it to, and to keep its caches.
-    fn reply_open(&self, reply: ReplyOpen, needless: InitFlags, flags: FopenFlags) {
-        if self.offered.contains(needless) {
-            reply.error(Errno::ENOSYS);
-        } else {
-            reply.opened(NO_HANDLE, flags | FopenFlags::FOPEN_KEEP_CACHE);
+    /// The kernel keeps a directory's listing until its time changes, and a move changes only `..`.
+    fn invalidate_if_directory(&self, (parent, name): (u64, &[u8])) {
+        if let Ok(Some(node)) = self.fs.lookup(parent, name)
+            && node.inode.is_directory()
+        {
+            self.state.cache.invalidate_listing(node.ino);
         }
     }
 
-    /// The attributes to list an entry with, and their lifetime. An inode that is beyond repair is
-    /// listed with none that last, so that it does not hide its neighbours.
-    fn listed(&self, entry: &Entry) -> Result<(FileAttr, Duration)> {
+    /// The node to list an entry with, and how long it may be cached. One that is beyond repair is
+    /// listed with attributes that do not last, so that it does not hide its neighbours.
+    fn listed(&self, entry: &Entry) -> Result<(Node, Duration)> {
         match self.fs.node(entry.ino) {
             Err(Error::Pool(pool::Error::Lost)) => {
                 Ok((bare(entry.ino, entry.kind().as_raw_mode()), Duration::ZERO))
             }
-            node => Ok((attr(&node?), LIFETIME)),
+            node => Ok((node?, LIFETIME)),
         }
     }
 }
 
-fn bare(ino: u64, mode: u32) -> FileAttr {
-    attr(&Node {
-        ino,
-        inode: Inode {
-            mode,
-            links: 1,
-            ..Inode::default()
-        },
-    })
+fn bare(ino: u64, mode: u32) -> Node {
+    let inode = Inode {
+        mode,
+        links: 1,
+        ..Inode::default()
+    };
+    Node { ino, inode }
 }
 
 fn new(mode: u32, umask: u32, rdev: u32) -> New<'static> {
@@ -119,9 +105,13 @@ fn new(mode: u32, umask: u32, rdev: u32) -> New<'static> {
     }
 }
 
-fn reply_created(reply: ReplyCreate, result: Result<Node>) {
-    let flags = FopenFlags::FOPEN_KEEP_CACHE;
-    answer!(reply, result, node => reply.created(&LIFETIME, &attr(&node), GENERATION, NO_HANDLE, flags));
+fn reply_held(reply: ReplyEntry, result: Result<Node>) {
+    answer!(reply, result, node => reply.entry(&LIFETIME, &attr(&node), generation(&node)));
+}
+
+fn reply_created(reply: ReplyCreate, open_flags: i32, result: Result<Node>) {
+    let (handle, flags) = (handle_for(open_flags), FopenFlags::FOPEN_KEEP_CACHE);
+    answer!(reply, result, node => reply.created(&LIFETIME, &attr(&node), generation(&node), handle, flags));
 }
 
 // The signatures are the library's, and one to a line they would bury the bodies.
@@ -133,10 +123,17 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        // The kernel asks for these two when it has a file handle and no longer has its inode.
+        if name == "." {
+            return reply_held(reply, self.fs.hold_by_number(parent.0));
+        } else if name == ".." {
+            let above = self.fs.parent(parent.0).and_then(|ino| self.fs.hold_by_number(ino));
+            return reply_held(reply, above);
+        }
         match self.fs.lookup(parent.0, name.as_bytes()).transpose() {
             Some(found) => self.reply_entry(reply, found),
             // Inode 0 lets the kernel remember that the name is not there.
-            None => reply.entry(&LIFETIME, &bare(0, libc::S_IFREG), GENERATION),
+            None => reply_held(reply, Ok(bare(0, libc::S_IFREG))),
         }
     }
 
@@ -161,16 +158,20 @@ impl Filesystem for Requests {
     fn setattr(
         &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
         gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
-        _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
-        _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_setid: bool, reply: ReplyAttr,
+        _: Option<SystemTime>, handle: Option<FileHandle>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_setid: bool,
+        reply: ReplyAttr,
     ) {
         let now = Time::now();
         let [accessed, modified] = [atime, mtime].map(|time| Some(convert::time(time?, now)));
         let mut change = Change { mode, uid, gid, size, accessed, modified, clear_setid };
-        // A request that sets nothing is `chown(-1, -1)`, or comes before an unprivileged change to
-        // a setuid file. Both clear the bits, and only from this reply does the kernel learn of it.
-        change.clear_setid |= change == Change::default();
+        // A request that sets nothing is `chown(-1, -1)`, or comes before a change to a file with
+        // privileges. Both clear the bits, and only from this reply does the kernel learn of it.
+        // The exception is a change by root, which costs a file its capabilities alone.
+        let is_by_root = self.removals.take(request, ino.0) && Sender::of(request).keeps_setid();
+        change.clear_setid |= change == Change::default() && !is_by_root;
         let changed = with_caller(request, |caller| self.fs.set_attributes(caller, ino.0, &change));
+        let changed = self.state.sync_inode(ino.0, handle.unwrap_or(UNKNOWN_HANDLE), changed);
         answer!(reply, changed, node => reply.attr(&LIFETIME, &attr(&node)));
     }
 
@@ -202,34 +203,35 @@ impl Filesystem for Requests {
     }
 
     fn create(
-        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, _: Owner, reply: ReplyCreate,
     ) {
         let made = self.make(request, parent, name, new(mode, umask, 0));
-        reply_created(reply, made.inspect(|node| self.fs.hold(node.ino)));
+        reply_created(reply, flags, made.inspect(|node| self.fs.hold(node.ino)));
     }
 
     fn tmpfile(
-        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, _: Owner,
-        reply: ReplyCreate,
+        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
+        _: Owner, reply: ReplyCreate,
     ) {
         let file = new(mode, umask, 0);
         let made = with_caller(request, |caller| self.fs.create_unnamed(caller, parent.0, &file));
-        // The kernel takes a link away from what it is told.
-        let told = |node: Node| Node { inode: Inode { links: 1, ..node.inode }, ..node };
-        reply_created(reply, made.map(told));
+        reply_created(reply, flags, made);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.reply_entry(reply, self.settle(self.fs.link(ino.0, parent.0, name.as_bytes())));
+        let linked = self.fs.link(ino.0, parent.0, name.as_bytes());
+        self.reply_entry(reply, self.state.sync_names(&[(parent.0, name.as_bytes())], linked));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.settle(self.fs.unlink(parent.0, name.as_bytes())));
+        let removed = self.fs.unlink(parent.0, name.as_bytes());
+        reply_empty(reply, self.state.sync_names(&[(parent.0, name.as_bytes())], removed));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.settle(self.fs.remove_directory(parent.0, name.as_bytes())));
+        let removed = self.fs.remove_directory(parent.0, name.as_bytes());
+        reply_empty(reply, self.state.sync_names(&[(parent.0, name.as_bytes())], removed));
     }
 
     fn rename(
@@ -239,15 +241,26 @@ impl Filesystem for Requests {
         let (from, to) = ((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()));
         let renamed = convert::rename(flags)
             .and_then(|how| with_caller(request, |caller| self.fs.rename(caller, from, to, how)));
-        reply_empty(reply, self.settle(renamed));
+        if renamed.is_ok() && parent != new_parent {
+            [from, to].into_iter().for_each(|name| self.invalidate_if_directory(name));
+        }
+        reply_empty(reply, self.state.sync_names(&[from, to], renamed));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.reply_open(reply, InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::empty());
+    /// Where the kernel can do without opening, `ENOSYS` tells it to, and to keep its caches.
+    fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        match self.offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(handle_for(flags.0), FopenFlags::FOPEN_KEEP_CACHE),
+        }
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.reply_open(reply, InitFlags::FUSE_NO_OPENDIR_SUPPORT, FopenFlags::FOPEN_CACHE_DIR);
+        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
+        match self.offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(UNKNOWN_HANDLE, flags),
+        }
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -270,28 +283,24 @@ impl Filesystem for Requests {
         });
     }
 
-    /// The kernel follows a write with `O_DSYNC` by an `fsync`, but not one that is direct and asynchronous.
     fn write(
         &self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8],
-        flags: WriteFlags, opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = with_caller(request, |caller| {
             self.fs.write(ino.0, offset, data, unprivileged.then_some(caller))
         });
-        let written = written.and_then(|len| match opened.0 & DIRECT_AND_SYNC {
-            DIRECT_AND_SYNC => self.fs.sync().map(|()| len),
-            _ => Ok(len),
-        });
         answer!(reply, written, len => reply.written(len as u32));
     }
 
     fn fallocate(
-        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
+        &self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
         let how = convert::allocate(mode);
-        reply_empty(reply, how.and_then(|how| self.fs.allocate(ino.0, offset, len, how)));
+        let allocated = how.and_then(|how| self.fs.allocate(ino.0, offset, len, how));
+        reply_empty(reply, self.state.sync_inode(ino.0, handle, allocated));
     }
 
     fn lseek(
@@ -304,9 +313,14 @@ impl Filesystem for Requests {
 
     fn copy_file_range(
         &self, _: &Request, from: INodeNo, _: FileHandle, from_offset: u64, to: INodeNo,
-        _: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+        handle: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
+        if handle == UNKNOWN_HANDLE && !self.state.is_synchronous(handle) {
+            // Only the kernel knows whether the file has `O_SYNC`. This has it copy by writing.
+            return reply.error(Errno::EOPNOTSUPP);
+        }
         let copied = self.fs.copy((from.0, from_offset), (to.0, to_offset), len);
+        let copied = self.state.sync_inode(to.0, handle, copied);
         answer!(reply, copied, len => reply.written(len as u32));
     }
 
@@ -342,13 +356,14 @@ impl Filesystem for Requests {
     ) {
         let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
         let listed = self.fs.list(ino.0, after, limit).and_then(|entries| {
-            let attrs = entries.iter().map(|(_, entry)| self.listed(entry));
-            Ok((attrs.collect::<Result<Vec<_>>>()?, entries))
+            let nodes = entries.iter().map(|(_, entry)| self.listed(entry));
+            Ok((nodes.collect::<Result<Vec<_>>>()?, entries))
         });
-        answer!(reply, listed, (attrs, entries) => {
-            for ((attr, lifetime), (cookie, entry)) in attrs.iter().zip(entries) {
+        answer!(reply, listed, (nodes, entries) => {
+            for ((node, lifetime), (cookie, entry)) in nodes.iter().zip(entries) {
                 let name = OsStr::from_bytes(&entry.name);
-                if reply.add(attr.ino, cookie, name, lifetime, attr, GENERATION) {
+                let attr = attr(node);
+                if reply.add(attr.ino, cookie, name, lifetime, &attr, generation(node)) {
                     break;
                 }
                 if name != "." && name != ".." {
@@ -375,7 +390,7 @@ impl Filesystem for Requests {
         let set = convert::set_xattr(flags).and_then(|how| {
             with_caller(request, |caller| self.fs.set_xattr(caller, ino.0, name.as_bytes(), value, how))
         });
-        reply_empty(reply, set);
+        reply_empty(reply, self.state.sync_inode(ino.0, UNKNOWN_HANDLE, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -386,7 +401,22 @@ impl Filesystem for Requests {
         reply_xattr(reply, size, self.fs.list_xattrs(ino.0, request.uid().unwrap_or(u32::MAX)));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.fs.remove_xattr(ino.0, name.as_bytes()));
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let removed = self.fs.remove_xattr(ino.0, name.as_bytes());
+        if removed.is_ok() && name.as_bytes() == CAPABILITIES {
+            self.removals.record(request, ino.0);
+        }
+        reply_empty(reply, self.state.sync_inode(ino.0, UNKNOWN_HANDLE, removed));
+    }
+
+    fn ioctl(
+        &self, request: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, number: u32,
+        input: &[u8], _: u32, reply: ReplyIoctl,
+    ) {
+        match self.state.ioctl().map(|ioctl| ioctl(&Sender::of(request), number, input)) {
+            Some(Ok(output)) => reply.ioctl(output.len() as i32, &output),
+            Some(Err(error)) => reply.error(errno(error.into())),
+            None => reply.error(Errno::ENOSYS),
+        }
     }
 }

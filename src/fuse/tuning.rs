@@ -11,26 +11,44 @@ pub const LIFETIME: Duration = Duration::from_secs(365 * 24 * 3600);
 pub const MAX_WRITE_BYTES: u32 = 1 << 20;
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 const READAHEAD_KIB: u32 = 1024;
+/// From `linux/fuse.h`, protocol 7.47. The kernel offers it only to a daemon with `CAP_SYS_ADMIN`.
+const FUSE_HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
 
 /// There is no writeback cache: with it, a rename could overtake the data written before it.
 /// There are no lock flags either, which leaves `flock` and `fcntl` locks to the kernel.
+///
+/// Nor is direct I/O asynchronous. The kernel would not invalidate what others read into its cache
+/// during such a write, and would not follow one that must be durable with an `fsync`.
 const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
-    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
+    .union(FUSE_HAS_SYNCFS)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_EXPLICIT_INVAL_DATA)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_POSIX_ACL)
     .union(InitFlags::FUSE_DONT_MASK);
 
-/// Returns all that the kernel offers.
+/// Returns what the kernel offers and can be trusted with.
 pub fn negotiate(config: &mut KernelConfig) -> InitFlags {
     let offered = config.capabilities();
     // These refuse only what is not offered, zero, or a write larger than 16 MiB.
     let _ = config.add_capabilities(WANTED & offered);
     let _ = config.set_max_write(MAX_WRITE_BYTES);
     let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
-    offered
+    match may_skip_open(&rustix::system::uname().release().to_string_lossy()) {
+        true => offered,
+        false => offered.difference(InitFlags::FUSE_NO_OPEN_SUPPORT),
+    }
+}
+
+/// Without `open`, a kernel that lacks commit bd5603eaae0a holds no reference to an inode during its
+/// readahead. If the daemon then reclaims memory, it may wait for the pages that it is to fill.
+fn may_skip_open(release: &str) -> bool {
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit());
+    let version: [u32; 3] =
+        std::array::from_fn(|_| numbers.next().and_then(|n| n.parse().ok()).unwrap_or(0));
+    version >= [6, 18, 3] || ([6, 12, 122]..[6, 13, 0]).contains(&version)
 }
 
 /// Makes a sequential reader's requests larger. Only root may, and it lasts as long as the mount.
@@ -38,5 +56,33 @@ pub fn raise_readahead((major, minor): (u32, u32)) {
     let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
     if let Err(error) = std::fs::write(setting, READAHEAD_KIB.to_string()) {
         tracing::debug!("the kernel's readahead stays as it is: {error}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::may_skip_open;
+
+    #[test]
+    fn open_is_skipped_only_on_kernels_that_have_the_fix() {
+        for release in [
+            "6.18.3",
+            "6.18.44-fc",
+            "6.12.122+deb13-amd64",
+            "6.19-rc1",
+            "7.0.0",
+        ] {
+            assert!(may_skip_open(release), "{release}");
+        }
+        for release in [
+            "6.18.2",
+            "6.18-rc7",
+            "6.17.13",
+            "6.12.0-124.el10",
+            "6.8.0-200",
+            "",
+        ] {
+            assert!(!may_skip_open(release), "{release}");
+        }
     }
 }

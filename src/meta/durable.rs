@@ -1,16 +1,11 @@
 //! When and how the changes in memory become durable.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
 
 use super::{Need, Store};
 use crate::pool::{Committer, Error, Result, Urgency};
 
-const TICK: Duration = Duration::from_secs(1);
-/// With the tick and the commit itself, a change is durable within five seconds.
-const COMMIT_AFTER: Duration = Duration::from_millis(1900);
 /// Changes of this weight are committed early, and twice as much makes their authors wait.
 const HEAVY: usize = 4 << 20;
 /// With little space left, a commit must fit in the disks' reserves.
@@ -44,7 +39,7 @@ impl Store {
         Ok(())
     }
 
-    fn heavy(&self) -> usize {
+    pub(super) fn heavy(&self) -> usize {
         if self.pool.free_bytes() < ROOM_FOR_HEAVY_BYTES {
             HEAVY_WHEN_TIGHT
         } else {
@@ -143,55 +138,18 @@ impl Store {
         Ok(replaced)
     }
 
-    /// Starts the threads of the index and the pool: timed commits, probes, repair and scrub.
-    pub fn start(self: &Arc<Self>) -> io::Result<()> {
-        self.pool.start()?;
-        let store = Arc::downgrade(self);
-        let thread = std::thread::Builder::new()
-            .name("qcfs-commit".into())
-            .spawn(move || {
-                let (mut waiting_since, mut last_error) = (None, None);
-                while let Some(store) = store
-                    .upgrade()
-                    .filter(|store| !store.is_closed.load(Ordering::Relaxed))
-                {
-                    let error = store.tick(&mut waiting_since).err();
-                    if let Some(error) = error.as_ref().filter(|_| error != last_error) {
-                        tracing::warn!("changes cannot be committed for now: {error}");
-                    }
-                    match error {
-                        Some(_) => std::thread::park_timeout(TICK),
-                        None => store.pool.commit_wanted.wait(TICK),
-                    }
-                    last_error = error;
-                }
-            })?;
-        *self.thread.lock() = Some(thread);
-        Ok(())
-    }
-
-    fn tick(&self, waiting_since: &mut Option<Instant>) -> Result<()> {
-        if !self.has_news() {
-            *waiting_since = None;
-            return Ok(());
-        }
-        if waiting_since.get_or_insert_with(Instant::now).elapsed() >= COMMIT_AFTER
-            || self.pool.urgency() == Urgency::Now
-            || self.overlay.read().active.weight > self.heavy()
-        {
-            let began = Instant::now();
-            self.write_root(self.pool.committer(), false)?;
-            *waiting_since = self.has_news().then_some(began);
-        }
-        Ok(())
-    }
-
     /// Stops the threads, commits, and releases the disks.
     pub fn close(&self) -> Result<()> {
+        self.close_making_room(|| Err(Error::Full))
+    }
+
+    /// Like `close`. If the commit does not fit, it is tried again after `make_room`.
+    pub fn close_making_room(&self, make_room: impl FnOnce() -> Result<()>) -> Result<()> {
         let no_change = self.overlay.write();
         if self.is_closed.swap(true, Ordering::Relaxed) {
             return Ok(());
         }
+        let wanted = no_change.changes;
         drop(no_change);
         self.pool.commit_wanted.raise();
         self.pool.stop();
@@ -201,15 +159,21 @@ impl Store {
                 tracing::error!("timed commits ended early");
             }
         }
-        let committed = if self.pool.is_read_only() {
-            Ok(())
-        } else {
-            self.write_root(self.pool.committer(), true)
+        let commit = || match self.pool.is_read_only() {
+            true => Ok(()),
+            false => self.write_root(self.pool.committer(), true),
         };
+        let mut committed = commit();
+        if committed == Err(Error::Full) {
+            self.is_making_room.store(true, Ordering::Relaxed);
+            let made_room = make_room();
+            self.is_making_room.store(false, Ordering::Relaxed);
+            committed = made_room.and_then(|()| commit());
+        }
         self.pool.release();
         // Without a last root, nothing is lost that was durable already.
         committed.or_else(|error| {
-            (self.durable.load(Ordering::SeqCst) >= self.overlay.read().changes)
+            (self.durable.load(Ordering::SeqCst) >= wanted)
                 .then_some(())
                 .ok_or(error)
         })

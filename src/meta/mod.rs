@@ -6,6 +6,7 @@ pub mod keys;
 mod overlay;
 mod pages;
 pub mod records;
+mod timer;
 mod tree;
 mod txn;
 
@@ -42,7 +43,10 @@ pub struct Store {
     versions: Vec<AtomicU64>,
     /// How many of the overlay's changes are durable.
     durable: AtomicU64,
+    user_changes: timer::UserChanges,
     is_closed: AtomicBool,
+    /// The store is closed, but takes upkeep that may make room for its last commit.
+    is_making_room: AtomicBool,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -83,7 +87,9 @@ impl Store {
             durable: AtomicU64::new(overlay.changes),
             overlay: RwLock::new(overlay),
             versions: (0..txn::STRIPES).map(|_| AtomicU64::default()).collect(),
+            user_changes: timer::UserChanges::default(),
             is_closed: AtomicBool::default(),
+            is_making_room: AtomicBool::default(),
             thread: Mutex::default(),
         };
         if pool.urgency() == Urgency::Now {

@@ -77,9 +77,11 @@ impl Txn<'_> {
     fn finish(self, cause: Cause) -> Result<bool> {
         let store = self.store;
         let mut overlay = store.overlay.write();
+        let is_closed = store.is_closed.load(Ordering::Relaxed)
+            && !(cause == Cause::Upkeep && store.is_making_room.load(Ordering::Relaxed));
         if !self.is_current() {
             return Ok(false);
-        } else if store.is_closed.load(Ordering::Relaxed) || store.pool.is_read_only() {
+        } else if is_closed || store.pool.is_read_only() {
             return Err(Error::ReadOnly);
         }
         for (key, _) in self.writes.iter() {
@@ -89,6 +91,9 @@ impl Txn<'_> {
         store
             .pool
             .account(&self.retained, &self.freed, cause == Cause::User);
+        if cause == Cause::User && store.user_changes.record(overlay.changes) {
+            store.pool.commit_wanted.raise();
+        }
         Ok(true)
     }
 

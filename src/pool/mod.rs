@@ -180,6 +180,17 @@ impl Pool {
         self.options.read_only
     }
 
+    /// Whether every disk that is in use is a directory on this machine.
+    pub fn is_local(&self) -> bool {
+        let links = self.roster.lock().links();
+        (links.iter()).all(|link| link.disk.reach() == crate::disk::Reach::Local)
+    }
+
+    /// Of the last root or journal record that was opened or acknowledged.
+    pub fn state_checksum(&self) -> u32 {
+        self.log.lock().parent
+    }
+
     /// Runs a job on one of the pool's own queues. False if it will never run.
     fn later(&self, queue: &Queue, job: impl FnOnce(&Self) + Send + 'static) -> bool {
         let pool = self.me.clone();

@@ -189,6 +189,34 @@ impl Pool {
         self.daemon.as_ref().expect("no daemon").id()
     }
 
+    /// The process that a `qcfs mount` without `-f` has left serving [`Pool::mnt`].
+    #[track_caller]
+    pub fn daemon_in_background(&self) -> u32 {
+        let namespace = fs::read_link("/proc/thread-self/ns/mnt").unwrap();
+        let root = self.root().as_os_str().as_encoded_bytes();
+        let has_a_disk = |process: &Path| {
+            let mut open = fs::read_dir(process.join("fd"))
+                .into_iter()
+                .flatten()
+                .flatten();
+            open.any(|fd| {
+                fs::read_link(fd.path())
+                    .is_ok_and(|it| it.as_os_str().as_encoded_bytes().starts_with(root))
+            })
+        };
+        let is_daemon = |process: &Path| {
+            fs::read(process.join("cmdline"))
+                .is_ok_and(|it| it.starts_with(b"qcfs\0mount\0--detached"))
+                && fs::read_link(process.join("ns/mnt")).is_ok_and(|it| it == namespace)
+                && has_a_disk(process)
+        };
+        let mut processes = fs::read_dir("/proc").unwrap().flatten();
+        let daemon = processes
+            .find(|it| is_daemon(&it.path()))
+            .expect("no daemon");
+        daemon.file_name().to_str().unwrap().parse().unwrap()
+    }
+
     pub fn io(&self) -> Io {
         Io::of(self.pid())
     }

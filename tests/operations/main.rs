@@ -4,10 +4,12 @@
 mod common;
 
 mod boot;
+mod containers;
 mod documents;
 mod extract;
 mod in_use;
 mod monitoring;
+mod mount_options;
 mod moved;
 mod read_only;
 mod replace;

@@ -4,8 +4,11 @@
 mod common;
 
 mod acls;
+mod caches;
+mod durability;
 mod fsx;
 mod full_pool;
+mod handles;
 mod io_modes;
 mod limits;
 mod locks;

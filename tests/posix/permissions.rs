@@ -61,7 +61,10 @@ fn changing_a_file_clears_its_privileges() {
             chmod 2666 f; as 1000 1000,50 sh -c \"$change\"; is 2666 stat -c %a f
             as 1000 1000 sh -c \"$change\"; is 666 stat -c %a f
             setcap cap_net_raw=p f; sh -c \"$change\"; is '' getcap f
+            chmod 6777 f; setcap cap_net_raw=p f; sh -c \"$change\"; is '' getcap f; is 6777 stat -c %a f
+            setcap cap_net_raw=p f; as 1000 1000 sh -c \"$change\"; is '' getcap f; is 777 stat -c %a f
         done
+        chmod 6777 f; chown : f; is 777 stat -c %a f
         chmod 6777 f; setcap cap_net_raw=p f; chown 1 f; is 777 stat -c %a f; is '' getcap f
     ",
     );

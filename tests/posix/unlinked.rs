@@ -67,6 +67,8 @@ fn a_temporary_file_can_be_given_a_name() {
     let mut pool = new_pool();
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(&pool.mnt, flags, Mode::RWXU).unwrap());
+    // Unlike `metadata`, this is answered from the kernel's cache.
+    assert_eq!(rustix::fs::fstat(&file).unwrap().st_nlink, 0);
     assert_eq!(file.metadata().unwrap().nlink(), 0);
     file.write_all_at(&seeded(3, MIB), 0).unwrap();
     assert_eq!(fs::read_dir(&pool.mnt).unwrap().count(), 0);

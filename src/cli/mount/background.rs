@@ -51,15 +51,21 @@ pub fn spawn(arguments: &[OsString]) -> anyhow::Result<Exit> {
 pub struct Parent(File);
 
 impl Parent {
-    /// Leaves its session, and keeps the pipe to it from programs that the daemon starts.
-    pub fn leave() -> io::Result<Self> {
+    /// Keeps the pipe to it from programs that the daemon starts.
+    pub fn connect() -> io::Result<Self> {
         let pipe = io::stdout().as_fd().try_clone_to_owned()?;
         rustix::stdio::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
-        rustix::process::setsid()?;
+
         Ok(Self(pipe.into()))
     }
 
-    pub fn tell(mut self, outcome: Result<Vec<String>, &anyhow::Error>) {
+    /// Leaves its session, and says how the start went.
+    ///
+    /// Not sooner: while autofs waits for a mount, it lets only its own process group reach the path.
+    pub fn leave(mut self, outcome: Result<Vec<String>, &anyhow::Error>) {
+        if let Err(error) = rustix::process::setsid() {
+            tracing::warn!("the daemon stays in the session that started it: {error}");
+        }
         let verdict: Verdict = match outcome {
             Ok(remarks) => (Exit::Fine, remarks),
             Err(error) => (Exit::of_error(error), vec![format!("{error:#}")]),

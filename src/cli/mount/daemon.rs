@@ -18,8 +18,9 @@ use super::{Args, prepare};
 use crate::cli::exit::Exit;
 use crate::cli::output::shown;
 use crate::cli::{kernel, status};
-use crate::control::{Server, mounts};
-use crate::fs::Fs;
+use crate::clock;
+use crate::control::{MountRequest, Server, mounts, trust};
+use crate::fs::{self, Fs};
 use crate::fuse;
 use crate::pool::status::State;
 use crate::pool::{self, Refusal};
@@ -33,6 +34,7 @@ pub struct Daemon {
     server: Arc<Server>,
     hook: Option<Arc<Hook>>,
     deadline: Duration,
+    remarks: Vec<String>,
     signalled: Receiver<Option<i32>>,
     /// Says how the FUSE session ended.
     ended: Receiver<io::Result<()>>,
@@ -42,7 +44,7 @@ impl Daemon {
     /// Returns once the mount is usable.
     pub fn start(args: &Args, mut options: Options) -> anyhow::Result<Self> {
         tune_allocator();
-        let mut pool_options = args.settings.pool_options(options.kernel.read_only);
+        let mut pool_options = args.settings.pool_options(options.kernel.flags.read_only);
         let hook = args.settings.on_event.clone().map(Hook::new).map(Arc::new);
         pool_options.listener = hook.as_deref().map(Hook::listener);
 
@@ -50,20 +52,37 @@ impl Daemon {
         let point = prepare::mount_point(args, &pool_options.spares)?;
         // A daemon must not keep the filesystem that it was started from busy.
         std::env::set_current_dir("/")?;
-        let fs = prepare::open(args, &pool_options, options.fs)?;
+        let atime = options.kernel.flags.atime;
+        let mut remarks = Vec::new();
+        let fs = prepare::open(args, &pool_options, fs::Options { atime }, &mut remarks)?;
         if options.kernel.fsname.is_empty() {
             options.kernel.fsname = format!("qcfs-{:.8}", fs.pool().id());
         }
-        Self::attach(&fs, point, &options.kernel, &pool_options, hook).inspect_err(|_| {
-            let _ = fs.close();
-        })
+        let request = MountRequest {
+            disks: args.disks.clone(),
+            pool: pool_options,
+            flags: options.kernel.flags,
+        };
+
+        if args.assume_privileges && options.could_assume_privileges() {
+            match trust::only_root_can_write(&fs.pool().addresses()) {
+                Ok(()) => options.assume_privileges(),
+                Err(reason) => remarks.push(format!(
+                    "setuid programs and device nodes are off, as {reason}; add nosuid,nodev to say so"
+                )),
+            }
+        }
+        let daemon = Self::attach(&fs, point, &options.kernel, request, hook);
+        let daemon = daemon.inspect_err(|_| drop(fs.close()))?;
+        remarks.iter().for_each(|remark| tracing::info!("{remark}"));
+        Ok(Self { remarks, ..daemon })
     }
 
     fn attach(
         fs: &Arc<Fs>,
         point: &Path,
         kernel_options: &fuse::Options,
-        pool_options: &pool::Options,
+        request: MountRequest,
         hook: Option<Arc<Hook>>,
     ) -> anyhow::Result<Self> {
         let name = shown(point);
@@ -76,7 +95,8 @@ impl Daemon {
 
         let finish = || -> anyhow::Result<Self> {
             let mount = mounts::at(point)?.context("the mount vanished at once")?;
-            let server = Server::start(fs.clone(), mount.clone(), pool_options)?;
+            let deadline = request.pool.deadline;
+            let server = Server::start(fs.clone(), mounted.state(), mount.clone(), request)?;
             if let Some(hook) = &hook {
                 hook.start(fs.pool().id(), point.to_owned())?;
             }
@@ -86,7 +106,8 @@ impl Daemon {
                 mount,
                 server,
                 hook,
-                deadline: pool_options.deadline,
+                deadline,
+                remarks: Vec::new(),
                 signalled,
                 ended: in_thread("session", move || mounted.wait())?,
             })
@@ -97,7 +118,7 @@ impl Daemon {
     /// What whoever mounted the pool should know.
     pub fn remarks(&self) -> Vec<String> {
         let status = self.fs.pool().status();
-        let mut remarks = status.warnings.clone();
+        let mut remarks = [&self.remarks[..], &status.warnings].concat();
         if status.state != State::Healthy {
             let (summary, name) = (status::summary(&status), shown(&self.mount.point));
             remarks.push(format!("{summary} See `qcfs status {name}`."));
@@ -135,7 +156,7 @@ impl Daemon {
             self.collect_dirty_pages();
             kernel::unmount(point, true).map_err(|error| io::Error::other(format!("{error:#}")))?;
         }
-        self.ended.recv_timeout(GRACE).unwrap_or(Ok(()))
+        clock::receive_within(&self.ended, GRACE).unwrap_or(Ok(()))
     }
 
     /// Has the kernel hand over what programs wrote to files that they still have mapped. Another
@@ -143,9 +164,7 @@ impl Daemon {
     fn collect_dirty_pages(&self) {
         let mut sync = Command::new("sync");
         sync.arg("-f").arg(&self.mount.point).stdin(Stdio::null());
-        if let Ok(done) = in_thread("sync", move || sync.status()) {
-            let _ = done.recv_timeout(2 * self.deadline);
-        }
+        let _ = clock::run_within(Some(2 * self.deadline), move || sync.status());
     }
 }
 

@@ -6,11 +6,12 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use rustix::process::{Pid, Signal, kill_process_group};
 
+use crate::clock::{self, Moment};
 use crate::pool::status::Event;
 
 const MAX_QUEUED: usize = 1024;
@@ -76,7 +77,7 @@ impl Hook {
     pub fn drain(&self) {
         let (marker, dropped) = bounded(0);
         if self.queue.try_send(Item::Marker(marker)).is_ok() {
-            let _ = dropped.recv_timeout(DRAIN_LIMIT);
+            let _ = clock::receive_within(&dropped, DRAIN_LIMIT);
         }
     }
 
@@ -99,7 +100,7 @@ impl Hook {
             .stdin(Stdio::null())
             .process_group(0)
             .spawn()?;
-        let start = Instant::now();
+        let start = Moment::now();
         while child.try_wait()?.is_none() {
             if start.elapsed() > TIME_LIMIT {
                 kill_process_group(Pid::from_child(&child), Signal::KILL)?;

@@ -42,13 +42,16 @@ pub struct Args {
     /// Stay in the foreground and log to standard error
     #[arg(short, long)]
     foreground: bool,
-    /// Options, with commas between: ro, allow_other, noatime, strictatime, noexec, suid, dev,
-    /// sync, dirsync, fsname=NAME, and any long flag without its dashes, such as rate=50M
+    /// Options, with commas between: allow_other, fsname=NAME, those of mount(8) such as ro, sync,
+    /// noatime, suid and dev, and any long flag without its dashes, such as rate=50M
     #[arg(short, value_name = "OPTIONS")]
     options: Vec<OsString>,
     /// Be the daemon that the command has started
     #[arg(long, hide = true)]
     detached: bool,
+    /// As mount(8) expects, allow setuid and devices unless an option or a disk speaks against it
+    #[arg(long, hide = true)]
+    assume_privileges: bool,
     /// Disks of the pool: directories, or s3:// or ssh:// URLs
     #[arg(value_name = "DISK", required = true, value_parser = values::address())]
     disks: Vec<Address>,
@@ -68,7 +71,7 @@ pub fn run(args: Args, mut arguments: Vec<OsString>) -> anyhow::Result<Exit> {
         Command::Mount(merged) => *merged,
         _ => args,
     };
-    if args.create && options.kernel.read_only {
+    if args.create && options.kernel.flags.read_only {
         return Err(misuse(
             "--create writes and -o ro forbids it; leave one of them out",
         ));
@@ -80,10 +83,10 @@ pub fn run(args: Args, mut arguments: Vec<OsString>) -> anyhow::Result<Exit> {
         background::notify_systemd("READY=1");
         daemon.serve()
     } else if args.detached {
-        let parent = Parent::leave()?;
+        let parent = Parent::connect()?;
         log::to_syslog();
         let daemon = Daemon::start(&args, options);
-        parent.tell(daemon.as_ref().map(Daemon::remarks));
+        parent.leave(daemon.as_ref().map(Daemon::remarks));
         let result = daemon.and_then(Daemon::serve);
         result.inspect_err(|error| tracing::error!("{error:#}"))
     } else {

@@ -6,11 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use clap::Args;
 
 use crate::cli::exit::misuse;
-use crate::fs::{self, Atime};
-use crate::fuse;
+use crate::fuse::{self, Flags};
 use crate::text::printable;
 
-/// These speak to mount(8) or systemd, or ask for what is always so.
+/// These speak to mount(8) or systemd, ask for what is always so, or mean nothing on FUSE.
 const IGNORED: &[&str] = &[
     "",
     "defaults",
@@ -18,27 +17,47 @@ const IGNORED: &[&str] = &[
     "noauto",
     "nofail",
     "-netdev",
-    "user",
-    "users",
     "nouser",
-    "owner",
-    "group",
+    "nousers",
+    "noowner",
+    "nogroup",
     "comment",
+    "helper",
+    "uhelper",
+    "silent",
+    "loud",
     "default-permissions",
     "lazytime",
     "nolazytime",
-    "nodiratime",
-    "diratime",
+    "iversion",
+    "noiversion",
+    "mand",
+    "nomand",
     "acl",
     "user-xattr",
+    // mount(8) copies these from the mount table to a remount.
+    "user-id",
+    "group-id",
+    "seclabel",
 ];
+/// For mount(8) each of these lets users mount, and implies `nosuid` and `nodev`.
+const FOR_USERS: &[&str] = &["user", "users", "owner", "group"];
+const CONTEXTS: &[&str] = &["context", "fscontext", "defcontext", "rootcontext"];
 
 #[derive(Debug, Default)]
 pub struct Options {
     pub kernel: fuse::Options,
-    pub fs: fs::Options,
     /// The options that stand for flags of `qcfs mount`, as those flags.
     pub flags: Vec<OsString>,
+    named: Named,
+}
+
+/// Which choices an option has made, one way or the other.
+#[derive(Debug, Default)]
+struct Named {
+    suid: bool,
+    dev: bool,
+    atime: bool,
 }
 
 impl Options {
@@ -60,7 +79,7 @@ impl Options {
             }
             if name == "remount" {
                 return Err(misuse(
-                    "a pool cannot be remounted; unmount it and mount it again",
+                    "qcfs mount does not remount; run `mount -o remount,OPTIONS MOUNTPOINT`",
                 ));
             }
             if !options.set(&name, value.as_deref()) {
@@ -70,24 +89,47 @@ impl Options {
                 )));
             }
         }
-        options.kernel.noatime = options.fs.atime == Atime::Never;
+
         Ok(options)
+    }
+
+    /// For a remount: keeps what no option has spoken of, and mount(8) may have left out.
+    pub fn default_to(&mut self, present: Flags) {
+        let flags = &mut self.kernel.flags;
+        flags.suid |= present.suid && !self.named.suid;
+        flags.dev |= present.dev && !self.named.dev;
+        if !self.named.atime {
+            flags.atime = present.atime;
+        }
+    }
+
+    /// Whether `assume_privileges` would change anything, and is allowed to.
+    pub fn could_assume_privileges(&self) -> bool {
+        let (named, flags) = (&self.named, self.kernel.flags);
+        let is_settled = (named.suid || flags.suid) && (named.dev || flags.dev);
+        !is_settled && rustix::process::geteuid().is_root()
+    }
+
+    /// mount(8) before 2.39 passes on `nosuid` and `nodev`, and never their opposites.
+    pub fn assume_privileges(&mut self) {
+        self.kernel.flags.suid |= !self.named.suid;
+        self.kernel.flags.dev |= !self.named.dev;
     }
 
     /// False if there is no such option.
     fn set(&mut self, name: &str, value: Option<&OsStr>) -> bool {
-        let kernel = &mut self.kernel;
+        let (kernel, named) = (&mut self.kernel, &mut self.named);
         match (name, value) {
-            ("ro" | "rw", None) => kernel.read_only = name == "ro",
+            (_, None) if kernel.flags.set(name) => {
+                named.suid |= name.ends_with("suid");
+                named.dev |= name.ends_with("dev");
+                named.atime |= name.ends_with("atime") && !name.ends_with("diratime");
+            }
+            _ if FOR_USERS.contains(&name) => (named.suid, named.dev) = (true, true),
             ("allow-other", None) => kernel.allow_other = true,
-            ("suid" | "nosuid", None) => kernel.suid = name == "suid",
-            ("dev" | "nodev", None) => kernel.dev = name == "dev",
-            ("exec" | "noexec", None) => kernel.noexec = name == "noexec",
-            ("sync" | "async", None) => kernel.sync = name == "sync",
-            ("dirsync", None) => kernel.dirsync = true,
-            ("noatime", None) => self.fs.atime = Atime::Never,
-            ("atime" | "relatime", None) => self.fs.atime = Atime::Relative,
-            ("strictatime", None) => self.fs.atime = Atime::Strict,
+            (_, Some(value)) if CONTEXTS.contains(&name) && !value.as_bytes().contains(&b'"') => {
+                (kernel.contexts).push((name.into(), value.to_string_lossy().into_owned()));
+            }
             ("fsname", Some(value)) => kernel.fsname = value.to_string_lossy().into_owned(),
             _ if is_flag(name) => {
                 let mut flag = OsString::from(format!("--{name}"));
@@ -156,13 +198,16 @@ mod tests {
             "--code=qc-mbr:k=3,d=2",
         ];
         assert_eq!(options.flags, flags);
-        assert!(options.kernel.read_only);
+        assert!(options.kernel.flags.read_only);
     }
 
     #[test]
     fn the_last_option_wins_and_those_for_others_are_ignored() {
         let options = parse("ro,noatime,_netdev,nofail,x-systemd.after=/a,rw,").unwrap();
-        assert!(!options.kernel.read_only && options.kernel.noatime && options.flags.is_empty());
+        let flags = options.kernel.flags;
+        assert!(
+            !flags.read_only && flags.atime == crate::fs::Atime::Never && options.flags.is_empty()
+        );
     }
 
     #[test]

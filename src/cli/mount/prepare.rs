@@ -28,7 +28,7 @@ pub fn mount_point<'a>(args: &'a Args, spares: &[Address]) -> anyhow::Result<&'a
     }
     while let Some(mount) = mounts::at(path)? {
         ensure!(
-            Connection::to_mount(&mount)?.is_none() && kernel::is_dead(path),
+            Connection::to_mount(&mount)?.is_none() && mount.is_dead(),
             "a pool is already mounted at {name}; run `qcfs umount {name}` first, or choose another directory"
         );
         // Whoever lets go of a mount last waits while the kernel forgets its files, which takes seconds
@@ -77,6 +77,7 @@ pub fn open(
     args: &Args,
     options: &pool::Options,
     fs_options: fs::Options,
+    remarks: &mut Vec<String>,
 ) -> anyhow::Result<Arc<Fs>> {
     check_not_a_disk(args, options)?;
     if let Some(spec) = &args.code {
@@ -86,6 +87,7 @@ pub fn open(
     let pool = match open() {
         Err(Refusal::NoPool(_)) if args.create => {
             init::format(&args.disks, args.code.as_ref(), options)?;
+            remarks.extend(init::remark_on_mix(&args.disks).map(String::from));
             open()?
         }
         Err(Refusal::Unavailable(_))

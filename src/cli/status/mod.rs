@@ -1,5 +1,6 @@
 //! `qcfs status`
 
+mod all;
 mod prometheus;
 mod text;
 
@@ -10,7 +11,7 @@ pub use text::{code_text, cost_text, scrub_text, summary, text};
 
 use super::exit::Exit;
 use super::output::{note, say};
-use super::target::{self, TargetArg};
+use super::{target, values};
 use crate::control::{Connection, Handler, Report, Request, Response};
 use crate::disk::Address;
 use crate::fs::{self, Fs};
@@ -23,15 +24,17 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 /// Show the state of a pool, what it means, and what to do next
 ///
 /// Exits with 0 if the pool is healthy, 3 if it is degraded or repairing, and 4 if data is
-/// unavailable or lost. Writes nothing to the disks.
+/// unavailable or lost. Writes nothing to the disks. With no TARGET it shows every mounted pool,
+/// and exits as for the worst.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
+  qcfs status                             Every mounted pool
   qcfs status /srv/tank
   qcfs status --watch /srv/tank
   qcfs status --json /mnt/d{0..5}/pool    A pool that is not mounted")]
 pub struct Args {
-    /// Print JSON. With --watch, one line for each change
+    /// Print JSON: an array if there is no TARGET. With --watch, one line for each change
     #[arg(long)]
     json: bool,
     /// Print metrics in the text format of Prometheus
@@ -40,27 +43,27 @@ pub struct Args {
     /// Show each change, until interrupted or the pool is unmounted
     #[arg(long)]
     watch: bool,
-    #[command(flatten)]
-    target: TargetArg,
+    /// The mount point, or disks of the pool
+    #[arg(value_name = "TARGET", value_parser = values::address())]
+    places: Vec<Address>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
-    let mut daemon = target::daemon(&args.target.places)?;
+    if args.places.is_empty() {
+        return all::run(&args);
+    }
+    let mut daemon = target::daemon(&args.places)?;
     let from_daemon = daemon
         .as_mut()
         .map(|daemon| ask(daemon, true))
         .transpose()?;
     let mut report = match from_daemon.flatten() {
         Some(report) => report,
-        None => inspect(&args.target.places)?,
+        None => inspect(&args.places)?,
     };
     let mut shown = String::new();
     loop {
-        let rendered = args.render(&report)?;
-        if rendered != shown {
-            say(&rendered)?;
-            shown = rendered;
-        }
+        args.show(std::slice::from_ref(&report), &mut shown)?;
         let Some(daemon) = daemon.as_mut().filter(|_| args.watch) else {
             break;
         };
@@ -77,17 +80,36 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
 }
 
 impl Args {
-    fn render(&self, report: &Report) -> serde_json::Result<String> {
-        Ok(match (self.json, self.watch) {
-            _ if self.prometheus => prometheus::metrics(report),
-            (true, true) => serde_json::to_string(report)?,
-            (true, false) => serde_json::to_string_pretty(report)?,
-            (false, true) if is_capable_terminal() => {
-                format!("{CLEAR_SCREEN}{}", text(report, wants_colour()))
-            }
-            (false, true) => text(report, false) + "\n",
-            (false, false) => text(report, wants_colour()),
+    /// Prints the reports, unless they read as what was `shown` last.
+    fn show(&self, reports: &[Report], shown: &mut String) -> anyhow::Result<()> {
+        let rendered = self.render(reports)?;
+        if rendered != *shown {
+            say(&rendered)?;
+            *shown = rendered;
+        }
+        Ok(())
+    }
+
+    fn render(&self, reports: &[Report]) -> serde_json::Result<String> {
+        let texts = |colour| match reports {
+            [] => "There is no mounted pool to show.".into(),
+            _ => Vec::from_iter(reports.iter().map(|report| text(report, colour))).join("\n\n"),
+        };
+        Ok(match reports {
+            _ if self.prometheus => prometheus::metrics(reports),
+            [report] if self.json && !self.places.is_empty() => self.json(report)?,
+            _ if self.json => self.json(&reports)?,
+            _ if !self.watch => texts(wants_colour()),
+            _ if is_capable_terminal() => format!("{CLEAR_SCREEN}{}", texts(wants_colour())),
+            _ => texts(false) + "\n",
         })
+    }
+
+    fn json(&self, value: &impl serde::Serialize) -> serde_json::Result<String> {
+        match self.watch {
+            true => serde_json::to_string(value),
+            false => serde_json::to_string_pretty(value),
+        }
     }
 }
 

@@ -1,29 +1,36 @@
 //! A status as Prometheus metrics.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use super::word;
 use crate::control::Report;
 use crate::pool::status::{DiskState, DiskStatus, Progress, State, Status};
 
+#[derive(Default)]
 struct Metrics<'a> {
     pool: &'a str,
-    name: String,
-    lines: Vec<String>,
+    /// Each metric's name and lines. The samples of all pools stand under one header.
+    families: Vec<(String, Vec<String>)>,
+    current: usize,
 }
 
-pub fn metrics(report: &Report) -> String {
-    let status = &report.status;
-    let mut metrics = Metrics {
-        pool: &status.pool,
-        name: String::new(),
-        lines: Vec::new(),
-    };
-    metrics.health(report);
-    metrics.disks(&status.disks);
-    metrics.traffic(status);
-    metrics.work(status);
-    metrics.lines.join("\n")
+pub fn metrics(reports: &[Report]) -> String {
+    let (mut metrics, mut pools) = (Metrics::default(), BTreeSet::new());
+    // A pool may be mounted twice, and Prometheus refuses a series that is there twice.
+    for report in reports
+        .iter()
+        .filter(|report| pools.insert(&report.status.pool))
+    {
+        let status = &report.status;
+        metrics.pool = &status.pool;
+        metrics.health(report);
+        metrics.disks(&status.disks);
+        metrics.traffic(status);
+        metrics.work(status);
+    }
+    let lines = metrics.families.into_iter().flat_map(|(_, lines)| lines);
+    lines.collect::<Vec<_>>().join("\n")
 }
 
 impl Metrics<'_> {
@@ -134,6 +141,11 @@ impl Metrics<'_> {
         self.sample(&[("finding", "checked")], scrub.checked_bytes);
         self.sample(&[("finding", "mended")], scrub.mended_bytes);
         self.sample(&[("finding", "lost")], scrub.lost_bytes);
+        self.single(
+            "scrub_skipped_disks",
+            "1 if the latest scrub skipped disks that were away, and so is not finished.",
+            u8::from(scrub.skipped_disks),
+        );
         let finished_at = scrub.finished_at.unwrap_or(0);
         self.single(
             "scrub_finished_timestamp_seconds",
@@ -153,9 +165,16 @@ impl Metrics<'_> {
         } else {
             "gauge"
         };
-        self.name = format!("qcfs_{name}");
-        self.lines.push(format!("# HELP {} {help}", self.name));
-        self.lines.push(format!("# TYPE {} {kind}", self.name));
+        let name = format!("qcfs_{name}");
+        let known = self.families.iter().position(|(known, _)| *known == name);
+        self.current = known.unwrap_or_else(|| {
+            let header = vec![
+                format!("# HELP {name} {help}"),
+                format!("# TYPE {name} {kind}"),
+            ];
+            self.families.push((name, header));
+            self.families.len() - 1
+        });
     }
 
     fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) {
@@ -167,7 +186,7 @@ impl Metrics<'_> {
         let labels: Vec<_> = ([("pool", self.pool)].iter().chain(labels))
             .map(|(name, text)| format!("{name}=\"{}\"", escape(text)))
             .collect();
-        self.lines
-            .push(format!("{}{{{}}} {value}", self.name, labels.join(",")));
+        let (name, lines) = &mut self.families[self.current];
+        lines.push(format!("{name}{{{}}} {value}", labels.join(",")));
     }
 }

@@ -120,7 +120,7 @@ fn a_forged_index_leads_neither_outside_nor_round_in_circles() {
     let payload = file(&pool, "payload", b"x");
     let [escape, cycle] =
         ["escape", "cycle"].map(|name| make(&pool, ROOT, name, libc::S_IFDIR | 0o755));
-    let forged = pool.store.transact(Cause::User, |txn| {
+    let forged = pool.store().transact(Cause::User, |txn| {
         let [file, directory] = [
             rustix::fs::FileType::RegularFile,
             rustix::fs::FileType::Directory,

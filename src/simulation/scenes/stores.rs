@@ -21,7 +21,7 @@ fn on_stores(spec: &str, n: usize) -> Scene {
 
 #[test]
 fn a_store_over_its_quota_is_a_full_disk_and_deletions_last() {
-    for full in [&[1][..], &[0, 1, 2]] {
+    for (full, syncs) in [(&[1][..], false), (&[0, 1, 2], false), (&[0, 1, 2], true)] {
         let scene = on_stores("rs:k=2", 3);
         let fs = scene.mount(1).unwrap();
         let ino = write(&fs, &contents(0, MIB));
@@ -38,8 +38,12 @@ fn a_store_over_its_quota_is_a_full_disk_and_deletions_last() {
         assert_eq!(status.space.free_bytes, 0);
 
         fs.unlink(ROOT, b"file").unwrap();
-
-        while fs.upkeep().unwrap() {}
+        if syncs {
+            fs.sync().unwrap();
+        } else {
+            // At an unmount the kernel lets go of nothing.
+            fs.hold(ino);
+        }
         fs.close().unwrap();
         let fs = scene.mount(2).unwrap();
         assert!(fs.lookup(ROOT, b"file").unwrap().is_none());

@@ -1,0 +1,52 @@
+//! Invalidates what the kernel has cached, in the few cases where it cannot tell that it is stale.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::OnceLock;
+
+use fuser::{INodeNo, Notifier};
+
+pub enum Cached {
+    /// Its attributes, and its contents or listing.
+    Inode(u64),
+    /// What a name in a directory leads to.
+    Name(u64, Vec<u8>),
+}
+
+/// A notification fails if the kernel has nothing cached or the mount is gone, which is as good.
+#[derive(Default)]
+pub struct KernelCache(OnceLock<Notifier>);
+
+impl KernelCache {
+    pub fn connect(&self, notifier: Notifier) {
+        let _ = self.0.set(notifier);
+    }
+
+    /// Waits for no other request, so it may come before a reply.
+    pub fn invalidate_listing(&self, directory: u64) {
+        if let Some(notifier) = self.0.get() {
+            let _ = notifier.inval_inode(INodeNo(directory), 0, 0);
+        }
+    }
+
+    /// In a thread of its own, as it takes locks that the kernel holds until requests are answered.
+    pub fn invalidate_later(&self, stale: Vec<Cached>) {
+        let Some(notifier) = self.0.get().cloned() else {
+            return;
+        };
+        let thread = std::thread::Builder::new().name("invalidate".into());
+        let started = thread.spawn(move || {
+            for cached in stale {
+                let _ = match cached {
+                    Cached::Inode(ino) => notifier.inval_inode(INodeNo(ino), 0, 0),
+                    Cached::Name(parent, name) => {
+                        notifier.inval_entry(INodeNo(parent), OsStr::from_bytes(&name))
+                    }
+                };
+            }
+        });
+        if let Err(error) = started {
+            tracing::warn!("the kernel may not show a change whose sync failed: {error}");
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Commands and daemons in other namespaces.
+
+use std::os::unix::fs::chown;
+
+use crate::common::{Namespace, ORDINARY_USER, Pool, require};
+
+#[test]
+fn a_daemon_in_other_namespaces_is_controlled_through_its_mount() {
+    require!(Fuse, Root, Program("unshare"));
+    let (namespace, pool) = (Namespace::enter(), Pool::new(0));
+    let run = |script| namespace.shell(0, pool.root(), script);
+    run(
+        "unshare -n qcfs mount --create -o allow_other a b mnt; echo data >mnt/file
+        qcfs status mnt; qcfs scrub --rate 1G a; qcfs replace mnt a c; qcfs status",
+    )
+    .succeeds()
+    .says("mounted at");
+    let other_user = namespace.shell(ORDINARY_USER, pool.root(), "qcfs status mnt");
+    other_user.exits(1).says("another user");
+    run("setpriv --bounding-set -sys_admin sh -c 'qcfs status mnt; qcfs spare add mnt d'")
+        .exits(1)
+        .says("healthy")
+        .says("CAP_SYS_ADMIN");
+    let ran = run("mount -o remount,ro mnt; qcfs umount mnt").succeeds();
+    assert_eq!(ran.stderr, "");
+
+    // The first process of a namespace must stay for as long as the daemon does.
+    for unshare in ["unshare -pf", "unshare -npf"] {
+        let script = format!(
+            "{unshare} qcfs mount -f b mnt & until qcfs status mnt; do kill -0 $!; done 2>/dev/null
+            grep data mnt/file; qcfs umount mnt 2>said; [ ! -s said ]; wait $!
+            qcfs mount b mnt; {unshare} qcfs scrub mnt; {unshare} qcfs umount mnt"
+        );
+        namespace.shell(0, pool.root(), &script).succeeds();
+    }
+}
+
+#[test]
+fn root_reaches_the_mount_of_a_user_who_has_not_allowed_others() {
+    require!(Fuse, Root, Program("fusermount3"), Program("unshare"));
+    let (namespace, pool) = (Namespace::enter(), Pool::new(0));
+    chown(pool.root(), Some(ORDINARY_USER), None).unwrap();
+    let run = |user, script| namespace.shell(user, pool.root(), script).succeeds();
+    run(ORDINARY_USER, "qcfs mount --create a b mnt");
+    run(0, "unshare -n qcfs scrub mnt; unshare -n qcfs umount mnt");
+
+    run(ORDINARY_USER, "qcfs mount a mnt");
+    let kill = format!(
+        "kill -9 {}; until qcfs status mnt; [ $? = 4 ]; do :; done",
+        pool.daemon_in_background()
+    );
+    namespace
+        .shell(0, pool.root(), &format!("timeout 60 sh -c '{kill}'"))
+        .succeeds();
+    run(0, "qcfs umount mnt").says("cleared");
+}
