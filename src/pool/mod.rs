@@ -31,7 +31,7 @@ pub use place::{Place, Tag};
 pub use write::commit::{Committer, Urgency};
 
 use crate::disk::{Access, Address};
-use format::history::Stamp;
+use format::history::{MountId, Stamp};
 use members::queue::Queue;
 use members::roster::Roster;
 use signal::Signal;
@@ -44,7 +44,7 @@ const CACHED_NODES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
 pub struct Pool {
     id: u128,
     /// Drawn at random by each mount.
-    session: u64,
+    mount: MountId,
     options: Options,
     me: Weak<Pool>,
 
@@ -95,16 +95,13 @@ pub struct Pool {
 impl Pool {
     fn new(
         id: u128,
-        session: u64,
+        mount: MountId,
         options: Options,
         roster: Roster,
         state: &open::choose::State,
     ) -> Arc<Self> {
         let log = write::commit::Log {
-            stamp: Stamp {
-                session,
-                sequence: 0,
-            },
+            stamp: Stamp { mount, sequence: 0 },
             parent: state.checksum,
             change: state.change().cloned(),
             needs_root: true,
@@ -116,7 +113,7 @@ impl Pool {
         };
         Arc::new_cyclic(|me| Self {
             id,
-            session,
+            mount,
             me: me.clone(),
             changing: Mutex::default(),
             working: Mutex::default(),
@@ -212,7 +209,7 @@ impl Pool {
         match self.options.read_only {
             true => Access::Read,
             false => Access::Write {
-                session: self.session,
+                session: self.mount.0,
                 takeover: false,
             },
         }

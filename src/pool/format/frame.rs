@@ -5,11 +5,11 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::history::Stamp;
+use super::history::{MountId, Stamp};
 use crate::disk::{Buffer, JOURNAL_ALIGN};
 
 pub const SECTOR: usize = 512;
-/// Checksum (4), session (8), sequence (8), length of the message (4), position (4).
+/// Checksum (4), mount (8), sequence (8), length of the message (4), position (4).
 const HEADER: usize = 28;
 const PAYLOAD: usize = SECTOR - HEADER;
 
@@ -58,7 +58,7 @@ impl Framing {
         for (position, sector) in framed.chunks_exact_mut(SECTOR).enumerate() {
             let start = position % sectors(message.len()) * PAYLOAD;
             let part = &message[start..message.len().min(start + PAYLOAD)];
-            sector[4..12].copy_from_slice(&stamp.session.to_le_bytes());
+            sector[4..12].copy_from_slice(&stamp.mount.0.to_le_bytes());
             sector[12..20].copy_from_slice(&stamp.sequence.to_le_bytes());
             sector[20..24].copy_from_slice(&(message.len() as u32).to_le_bytes());
             sector[24..28].copy_from_slice(&(position as u32).to_le_bytes());
@@ -75,7 +75,7 @@ impl Framing {
         }
         Some(Sector {
             stamp: Stamp {
-                session: u64::from_le_bytes(*bytes[4..].first_chunk()?),
+                mount: MountId(u64::from_le_bytes(*bytes[4..].first_chunk()?)),
                 sequence: u64::from_le_bytes(*bytes[12..].first_chunk()?),
             },
             message_len: u32::from_le_bytes(*bytes[20..].first_chunk()?) as usize,
@@ -159,7 +159,7 @@ mod tests {
         purpose: Purpose::Journal,
     };
     const STAMP: Stamp = Stamp {
-        session: 1,
+        mount: MountId(1),
         sequence: 2,
     };
 

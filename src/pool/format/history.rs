@@ -1,4 +1,4 @@
-//! Which changes a state of the pool includes. This decides whether a disk is merely behind, or
+//! Which changes a state of the pool contains. This decides whether a disk is merely stale, or
 //! holds acknowledged writes that must not be overwritten.
 
 use serde::{Deserialize, Serialize};
@@ -6,15 +6,19 @@ use serde::{Deserialize, Serialize};
 use super::label::MemberId;
 
 /// A disk that has been away for more writable mounts than this counts as diverged.
-const MOST_SESSIONS: usize = 512;
-const MOST_SESSIONS_WITH_WITNESSES: usize = 32;
+const MOST_MOUNTS: usize = 512;
+const MOST_MOUNTS_WITH_WITNESSES: usize = 32;
 const MOST_VERDICTS: usize = 64;
+
+/// Drawn at random by each mount. The disks know it as the session that holds their locks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct MountId(pub u64);
 
 /// Names a root or a journal record. Each attempt to write one takes the next sequence number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp {
-    /// Drawn at random by each mount.
-    pub session: u64,
+    pub mount: MountId,
     pub sequence: u64,
 }
 
@@ -48,15 +52,16 @@ impl Change {
     }
 }
 
-/// An earlier mount, as the next one found it.
+/// An earlier mount, as a later one found it. It is an ancestor if the pool went on from one of its
+/// states, and otherwise it was skipped.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ended {
-    /// The state from which the next mount went on. Its sequence number is 0 if the session was passed over.
+pub struct PastMount {
+    /// The state from which the pool went on. Its sequence number is 0 if the mount was skipped.
     pub last: Stamp,
-    /// From there up to this sequence number, the session acknowledged no change by a user. Another
+    /// From there up to this sequence number, the mount acknowledged no change by a user. Another
     /// mount may still have found one of its attempts, and confirmed that.
     pub quiet_until: u64,
-    /// Undamaged disks, each with the last sequence number of this session that it had.
+    /// Undamaged disks, each with the last sequence number of this mount that it had.
     pub witnesses: Vec<(MemberId, u64)>,
 }
 
@@ -69,97 +74,97 @@ pub enum Verdict {
     SetAside,
 }
 
+/// What a mount knows of those before it. It is fixed when the mount opens, and stored in each root.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
     /// Oldest first.
-    pub sessions: Vec<Ended>,
-    pub verdicts: Vec<(Stamp, Verdict)>,
+    mounts: Vec<PastMount>,
+    verdicts: Vec<(Stamp, Verdict)>,
 }
 
 impl History {
-    /// The session of the last change is never forgotten, since every disk names it.
-    pub fn end_session(&mut self, ended: Ended, last_change: Option<&Change>) {
-        self.sessions.push(ended);
+    /// The mount of the last change is never forgotten, since every disk names it.
+    pub fn push_ancestor(&mut self, past: PastMount, last_change: Option<&Change>) {
+        self.mounts.push(past);
         let is_needed =
-            |it: &Ended| last_change.is_some_and(|change| change.stamp.session == it.last.session);
-        if self.sessions.len() > MOST_SESSIONS {
-            self.sessions
-                .remove(usize::from(is_needed(&self.sessions[0])));
+            |it: &PastMount| last_change.is_some_and(|change| change.stamp.mount == it.last.mount);
+        if self.mounts.len() > MOST_MOUNTS {
+            self.mounts.remove(usize::from(is_needed(&self.mounts[0])));
         }
         for old in self
-            .sessions
+            .mounts
             .iter_mut()
             .rev()
-            .skip(MOST_SESSIONS_WITH_WITNESSES)
+            .skip(MOST_MOUNTS_WITH_WITNESSES)
         {
             old.witnesses.clear();
         }
     }
 
-    /// Keeps what is known of a session that this history does not go on from.
-    pub fn pass_over(&mut self, mut ended: Ended, last_change: Option<&Change>) {
-        ended.last.sequence = 0;
-        self.end_session(ended, last_change);
+    /// Keeps what is known of a mount that this history does not go on from.
+    pub fn push_skipped(&mut self, mut past: PastMount, last_change: Option<&Change>) {
+        past.last.sequence = 0;
+        self.push_ancestor(past, last_change);
     }
 
-    pub fn pass(&mut self, change: Stamp, verdict: Verdict) {
+    pub fn set_verdict(&mut self, change: Stamp, verdict: Verdict) {
         self.verdicts.retain(|(stamp, _)| *stamp != change);
         self.verdicts.push((change, verdict));
         self.verdicts
             .drain(..self.verdicts.len().saturating_sub(MOST_VERDICTS));
     }
 
-    pub fn ended(&self, session: u64) -> Option<&Ended> {
-        self.sessions
-            .iter()
-            .find(|ended| ended.last.session == session)
+    pub fn verdict(&self, change: Stamp) -> Option<Verdict> {
+        let found = self.verdicts.iter().find(|(stamp, _)| *stamp == change);
+        found.map(|&(_, verdict)| verdict)
     }
 
-    pub fn follows(&self, session: u64) -> bool {
-        self.ended(session).is_some_and(Ended::is_followed)
+    pub fn past_mount(&self, mount: MountId) -> Option<&PastMount> {
+        self.mounts.iter().find(|past| past.last.mount == mount)
     }
 
-    pub fn has_passed_over(&self, session: u64) -> bool {
-        self.ended(session).is_some_and(|it| !it.is_followed())
+    pub fn descends_from(&self, mount: MountId) -> bool {
+        self.past_mount(mount).is_some_and(PastMount::is_ancestor)
+    }
+
+    pub fn has_skipped(&self, mount: MountId) -> bool {
+        self.past_mount(mount).is_some_and(|it| !it.is_ancestor())
     }
 
     /// The state from which the mount with this history went on.
-    pub fn origin(&self) -> Option<Stamp> {
-        let newest = self.sessions.iter().rfind(|it| it.is_followed());
-        newest.map(|ended| ended.last)
+    pub fn base(&self) -> Option<Stamp> {
+        let newest = self.mounts.iter().rfind(|it| it.is_ancestor());
+        newest.map(|past| past.last)
     }
 
-    /// Whether the state has the change with this stamp, or a later one of its session.
-    pub fn holds(&self, stamp: Stamp) -> bool {
-        self.ended(stamp.session)
-            .is_some_and(|ended| stamp.sequence <= ended.last.sequence)
-    }
-
-    pub fn includes(&self, stamp: Stamp) -> bool {
-        self.sessions
-            .iter()
-            .any(|ended| ended.last.session == stamp.session && stamp.sequence <= ended.quiet_until)
-    }
-
-    pub fn sets_aside(&self, change: &Change) -> bool {
-        self.verdicts.contains(&(change.stamp, Verdict::SetAside))
+    /// Whether the root or record with this stamp is on the way to the base.
+    pub fn contains(&self, stamp: Stamp) -> bool {
+        self.past_mount(stamp.mount)
+            .is_some_and(|past| stamp.sequence <= past.last.sequence)
     }
 
     /// Whether nothing acknowledged is lost by overwriting a disk whose last change is this one.
-    pub fn absorbs(&self, change: &Change) -> bool {
-        let abandoned = self.verdicts.contains(&(change.stamp, Verdict::Abandoned));
-        let ended = self.ended(change.stamp.session);
-        abandoned || self.holds(change.stamp) || ended.is_some_and(|ended| ended.disproves(change))
+    pub fn supersedes(&self, change: &Change) -> bool {
+        let past = self.past_mount(change.stamp.mount);
+        self.verdict(change.stamp) == Some(Verdict::Abandoned)
+            || self.contains(change.stamp)
+            || past.is_some_and(|past| past.proves_unacknowledged(change))
+    }
+
+    /// The same for a disk whose newest root cannot be read, so that only its stamp is known.
+    pub fn supersedes_root(&self, stamp: Stamp) -> bool {
+        self.past_mount(stamp.mount)
+            .is_some_and(|past| stamp.sequence <= past.quiet_until)
     }
 }
 
-impl Ended {
-    fn is_followed(&self) -> bool {
+impl PastMount {
+    fn is_ancestor(&self) -> bool {
         self.last.sequence > 0
     }
 
     /// Whether the change was a trial or was given up, or a member of its write set stopped just before it.
-    fn disproves(&self, change: &Change) -> bool {
+    fn proves_unacknowledged(&self, change: &Change) -> bool {
         let just_before = change.after..change.stamp.sequence;
         !change.confirmed
             && change.after <= self.quiet_until
@@ -174,14 +179,15 @@ impl Ended {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::pool::format::encode;
 
     fn history(last: u64, witness: (MemberId, u64)) -> History {
         let last = Stamp {
-            session: 1,
+            mount: MountId(1),
             sequence: last,
         };
         History {
-            sessions: vec![Ended {
+            mounts: vec![PastMount {
                 last,
                 quiet_until: last.sequence,
                 witnesses: vec![witness],
@@ -192,7 +198,7 @@ mod tests {
 
     fn change(confirmed: bool) -> Change {
         let stamp = Stamp {
-            session: 1,
+            mount: MountId(1),
             sequence: 10,
         };
         Change {
@@ -204,15 +210,24 @@ mod tests {
     }
 
     #[test]
+    fn the_id_of_a_mount_is_stored_as_a_bare_number() {
+        let stamp = Stamp {
+            mount: MountId(u64::MAX - 1),
+            sequence: 3,
+        };
+        assert_eq!(encode(&stamp), encode(&(u64::MAX - 1, 3u64)));
+    }
+
+    #[test]
     fn the_last_change_outlasts_any_number_of_mounts_that_change_nothing() {
         let mut history = history(10, (4, 10));
-        for session in 2..3 * MOST_SESSIONS as u64 {
+        for mount in 2..3 * MOST_MOUNTS as u64 {
             let last = Stamp {
-                session,
+                mount: MountId(mount),
                 sequence: 2,
             };
-            history.end_session(
-                Ended {
+            history.push_ancestor(
+                PastMount {
                     last,
                     quiet_until: last.sequence,
                     witnesses: vec![],
@@ -220,33 +235,33 @@ mod tests {
                 Some(&change(true)),
             );
         }
-        assert!(history.absorbs(&change(true)));
-        assert_eq!(history.sessions.len(), MOST_SESSIONS);
+        assert!(history.supersedes(&change(true)));
+        assert_eq!(history.mounts.len(), MOST_MOUNTS);
     }
 
     #[test]
     fn a_change_is_dropped_only_on_proof_that_it_was_never_acknowledged() {
         assert!(
-            history(10, (4, 10)).absorbs(&change(true)),
+            history(10, (4, 10)).supersedes(&change(true)),
             "it is included"
         );
-        assert!(history(9, (2, 9)).absorbs(&change(false)));
+        assert!(history(9, (2, 9)).supersedes(&change(false)));
         assert!(
-            !history(9, (2, 9)).absorbs(&change(true)),
+            !history(9, (2, 9)).supersedes(&change(true)),
             "it was acknowledged"
         );
         assert!(
-            !history(9, (4, 9)).absorbs(&change(false)),
+            !history(9, (4, 9)).supersedes(&change(false)),
             "the witness was not written to"
         );
         assert!(
-            !history(9, (2, 5)).absorbs(&change(false)),
+            !history(9, (2, 5)).supersedes(&change(false)),
             "the witness is an old copy"
         );
         assert!(
-            !history(8, (2, 9)).absorbs(&change(false)),
+            !history(8, (2, 9)).supersedes(&change(false)),
             "its predecessor is lacking too"
         );
-        assert!(!History::default().absorbs(&change(false)));
+        assert!(!History::default().supersedes(&change(false)));
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::frame::{Framing, Purpose};
-use super::history::{Change, History, Stamp};
+use super::history::{Change, History, MountId, Stamp};
 use super::label::{MemberId, Seat};
 use super::segment::{Kind, LayoutId, MOST_SEGMENT_BYTES, NUMBERS, Segment};
 use super::{FormatError, decode_versioned, encode_versioned};
@@ -31,7 +31,7 @@ pub struct Root {
     pub name: RootName,
     /// The checksum of the root or record before.
     pub parent: u32,
-    /// The session wrote nothing after this.
+    /// The mount wrote nothing after this.
     pub closed: bool,
     pub change: Option<Change>,
     pub history: History,
@@ -169,17 +169,17 @@ impl RootName {
     pub fn file(&self) -> String {
         format!(
             "root-{:x}-{:x}-{:016x}",
-            self.epoch, self.stamp.sequence, self.stamp.session
+            self.epoch, self.stamp.sequence, self.stamp.mount.0
         )
     }
 
     pub fn of_file(file: &str) -> Option<Self> {
         let mut parts = file.strip_prefix("root-")?.split('-');
         let mut field = || u64::from_str_radix(parts.next()?, 16).ok();
-        let (epoch, sequence, session) = (field()?, field()?, field()?);
+        let (epoch, sequence, mount) = (field()?, field()?, MountId(field()?));
         let name = Self {
             epoch,
-            stamp: Stamp { session, sequence },
+            stamp: Stamp { mount, sequence },
         };
         (name.file() == file).then_some(name)
     }

@@ -7,9 +7,10 @@ use super::link::Link;
 use crate::disk::{self, Access, Buffer, Disk, DiskError, JOURNAL_ALIGN, Reach, Site, Survey};
 use crate::pool::Options;
 use crate::pool::format::FormatError;
+use crate::pool::format::history::MountId;
 use crate::pool::format::label::{LABEL, Label};
 use crate::pool::format::root::{MOST_ROOT_BYTES, RootName};
-use crate::pool::open::choose::Evidence;
+use crate::pool::open::choose::DiskLog;
 
 /// Older roots than these were never the last to be acknowledged.
 const MOST_ROOTS_READ: usize = 8;
@@ -21,7 +22,7 @@ pub struct Home {
     pub disk: Arc<dyn Disk>,
     pub label_check: Result<(), FormatError>,
     pub roots: Vec<RootName>,
-    pub evidence: Evidence,
+    pub log: DiskLog,
     /// Why some of a root could not be read.
     pub read_error: Option<DiskError>,
     pub space: Option<disk::Space>,
@@ -96,10 +97,10 @@ impl Home {
         site: &dyn Site,
         label: Label,
         access: &Access,
-        ended: Option<u64>,
+        ended: Option<MountId>,
     ) -> disk::Result<Self> {
         match (Self::open(site, label, access), ended) {
-            (Err(DiskError::Busy(_)), Some(session)) => {
+            (Err(DiskError::Busy(_)), Some(MountId(session))) => {
                 let takeover = false;
                 site.open(&label.home(), &Access::Write { session, takeover })?
                     .release();
@@ -110,9 +111,9 @@ impl Home {
     }
 
     /// The mount that wrote the newest root here, if its lock can outlive it.
-    pub fn remote_writer(&self) -> Option<u64> {
+    pub fn remote_writer(&self) -> Option<MountId> {
         let newest = self.roots.last()?;
-        (self.disk.reach() != Reach::Local).then_some(newest.stamp.session)
+        (self.disk.reach() != Reach::Local).then_some(newest.stamp.mount)
     }
 
     /// Makes a home that is empty.
@@ -149,7 +150,7 @@ impl Home {
         Ok(Self {
             label_check: check_label(&*disk, label)?,
             roots: roots.into_iter().map(|(name, _)| name).collect(),
-            evidence: Evidence {
+            log: DiskLog {
                 member: label.member,
                 roots: copies,
                 journal,
@@ -201,7 +202,7 @@ mod tests {
         for (bad_bytes, is_readable) in [(0, true), (1, true), (u64::MAX, false)] {
             let bad = vec![(name.file(), 0..bad_bytes)];
             world.at(&disks[0], |place| place.bad_sectors = bad);
-            let (_, copy) = open().evidence.roots.remove(0);
+            let (_, copy) = open().log.roots.remove(0);
             assert_eq!(Root::is_damaged(label.pool, &copy), bad_bytes > 0);
             let root = Root::from_copies(label.pool, name, [&copy[..]]);
             assert_eq!(root.is_ok(), is_readable);

@@ -289,7 +289,7 @@ impl Pool {
             let visit = Visit {
                 label,
                 history,
-                session: self.session,
+                mount: self.mount,
                 access: self.access(),
                 in_trouble,
                 trial_bytes: needs_trial.then_some(shard_bytes),

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::choose::{Archive, State};
+use super::choose::{MergedLog, State};
 use super::find::Search;
 use super::{DIVERGED, UNACCOUNTED};
 use crate::disk::{Address, Survey};
-use crate::pool::format::history::History;
+use crate::pool::format::history::{History, MountId};
 use crate::pool::format::record::{Inline, Record};
 use crate::pool::format::root::{MemberRecord, Role, Root};
 use crate::pool::members::home::Home;
@@ -52,14 +52,14 @@ impl Roster {
 /// before a disk that is not yet complete is still needed, and is a member again until then.
 pub fn seating(
     search: &Search,
-    archive: &Archive,
+    merged: &MergedLog,
     state: &State,
     history: &History,
 ) -> Vec<(MemberRecord, usize)> {
-    let dissenters = archive.dissenters(history);
+    let conflicts = merged.conflicts(history);
     let is_usable = |&at: &usize| {
-        dissenters.iter().all(|&(disk, _)| disk != at)
-            && archive.unaccounted(at, history).is_none()
+        conflicts.iter().all(|&(disk, _)| disk != at)
+            && merged.unreadable_root(at, history).is_none()
             && !search.has_failed(at)
     };
     let mut free: Vec<usize> = (0..search.homes.len()).filter(is_usable).collect();
@@ -85,10 +85,10 @@ pub fn seating(
                     && (!is_in_place || (lies_here && has_twin))
             };
             let merit = |&at: &usize| {
-                let age = archive.tip(at).map(|tip| tip.age());
+                let age = merged.tip(at).map(|tip| tip.age());
                 (
                     age,
-                    archive.has(at, state),
+                    merged.is_up_to_date(at, state),
                     search.homes[at].0 == member.address,
                 )
             };
@@ -131,16 +131,16 @@ pub fn seating(
 
 pub fn assemble(
     search: &Search,
-    archive: &Archive,
+    merged: &MergedLog,
     state: &State,
     history: History,
     options: &Options,
-    session: u64,
+    mount: MountId,
 ) -> Result<Arc<Pool>> {
-    let seated = seating(search, archive, state, &history);
-    let dissenters = archive.dissenters(&history);
+    let seated = seating(search, merged, state, &history);
+    let conflicts = merged.conflicts(&history);
     let unaccounted: Vec<usize> = (0..search.homes.len())
-        .filter(|&at| archive.unaccounted(at, &history).is_some())
+        .filter(|&at| merged.unreadable_root(at, &history).is_some())
         .collect();
     let mut roster = Roster::of_root(state.root, history)?;
     let is_unseen = |member: &&MemberRecord| {
@@ -166,10 +166,11 @@ pub fn assemble(
         }
         let (address, home) = &search.homes[at];
         if let Some(member) = roster.member(record.id) {
-            member.record.complete &= home.label.member == record.id && archive.has(at, state);
+            member.record.complete &=
+                home.label.member == record.id && merged.is_up_to_date(at, state);
             member.rebuilding = home.roots.is_empty() || record.role == Role::Joining;
             member.was_filling =
-                !record.complete && record.role != Role::Leaving && archive.has(at, state);
+                !record.complete && record.role != Role::Leaving && merged.is_up_to_date(at, state);
         }
         roster.seat(
             record.id,
@@ -224,7 +225,7 @@ pub fn assemble(
             .iter()
             .find(|(_, label, _)| label.member == record.id)
             .map(|(_, _, error)| error);
-        if dissenters
+        if conflicts
             .iter()
             .any(|&(at, _)| search.homes[at].1.label.seat == record.seat)
         {
@@ -253,7 +254,7 @@ pub fn assemble(
             member.absence.reason = MOVED.into();
         }
     }
-    let pool = Pool::new(search.pool, session, options.clone(), roster, state);
+    let pool = Pool::new(search.pool, mount, options.clone(), roster, state);
     pool.replay(state.records)?;
     Ok(pool)
 }

@@ -4,7 +4,7 @@ use super::choose::State;
 use super::find::{check_distinct, on_sites};
 use crate::code::{Code, Spec};
 use crate::disk::{Access, Address, DiskError};
-use crate::pool::format::history::History;
+use crate::pool::format::history::{History, MountId};
 use crate::pool::format::label::{Label, Seat};
 use crate::pool::format::root::{MemberRecord, Role, Root, ScrubRecord};
 use crate::pool::members::check_empty;
@@ -116,7 +116,7 @@ impl Pool {
         }
         let pool = Self::new(
             id,
-            session,
+            MountId(session),
             options.clone(),
             roster,
             &State {

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::choose::Archive;
+use super::choose::MergedLog;
 use crate::disk::{self, Access, Address, DiskError, Site, Survey};
+use crate::pool::format::history::MountId;
 use crate::pool::format::label::Label;
 use crate::pool::members::home::{Home, labels};
 use crate::pool::members::queue::{Batch, Queue};
@@ -22,8 +23,8 @@ pub struct Search {
     pub failures: Vec<(Address, Label, DiskError)>,
     /// The pool is where its root says, and not a copy or moved.
     pub is_in_place: bool,
-    /// For each home that was away when its last writer ended, that writer's session.
-    pub ended_writers: BTreeMap<Label, u64>,
+    /// For each home that was away when its last writer ended, that writer.
+    pub ended_writers: BTreeMap<Label, MountId>,
 }
 
 /// Makes one call at each address, all at once and within the deadline.
@@ -138,8 +139,8 @@ impl Search {
     }
 
     fn remembered(&mut self) -> Vec<Address> {
-        let archive = Archive::new(self.pool, self.homes.iter().map(|(_, home)| &home.evidence));
-        let Some(root) = archive.states().first().map(|state| state.root) else {
+        let merged = MergedLog::new(self.pool, self.homes.iter().map(|(_, home)| &home.log));
+        let Some(root) = merged.states().next().map(|state| state.root) else {
             return Vec::new();
         };
         let members = root.members.iter().filter(|member| member.address_is_ours);
@@ -173,7 +174,7 @@ impl Search {
                 // What it had when it was read still counts, but not what it lacked.
                 Err(error) => {
                     for (_, home) in self.homes.iter_mut().filter(|it| is_here(it)) {
-                        home.evidence.may_be_behind = true;
+                        home.log.may_be_behind = true;
                     }
                     self.failures.push((address, label, error));
                 }
@@ -214,8 +215,8 @@ impl Search {
             .any(|(at, label, _)| (at, *label) == (address, home.label))
     }
 
-    pub fn archive(&self) -> Archive<'_> {
-        Archive::new(self.pool, self.homes.iter().map(|(_, home)| &home.evidence))
+    pub fn merged_log(&self) -> MergedLog<'_> {
+        MergedLog::new(self.pool, self.homes.iter().map(|(_, home)| &home.log))
     }
 
     pub fn release(&self, options: &Options) {

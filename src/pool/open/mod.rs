@@ -11,7 +11,8 @@ pub use create::make_homes;
 pub use find::{check_distinct, on_sites};
 
 use super::format::FormatError;
-use super::format::history::{Change, History, Verdict};
+use super::format::history::MountId;
+use super::format::root::Root;
 use super::members::home::Home;
 use super::members::roster::Member;
 use super::random::Dice;
@@ -19,7 +20,7 @@ use super::status::{DiskState, Status};
 use super::{Options, Pool, Refusal};
 use crate::disk::{Access, Address, DiskError};
 use assemble::{assemble, seating};
-use choose::{Archive, State};
+use choose::{Candidate, Candidates, MergedLog, Policy, SplitBrain};
 use find::{Search, list};
 
 type Result<T> = std::result::Result<T, Refusal>;
@@ -31,133 +32,55 @@ pub const UNACCOUNTED: &str = "its root cannot be read, and may hold writes that
 const UNPROVEN: &str = "Too few disks were there at the start to prove that this is the newest state: \
                         the others may have been written to without these.";
 
-/// A state that the pool may go on from, with the history that it would then have.
-struct Candidate<'a> {
-    state: State<'a>,
-    history: History,
+/// The last writer of a home, if it has been succeeded, or has unmounted without that home.
+fn ended_writer(root: &Root, home: &Home) -> Option<MountId> {
+    let left_behind = root.closed && !root.write_set.contains(&home.label.member);
+    home.remote_writer().filter(|&mount| {
+        root.history.descends_from(mount) || (left_behind && root.name.stamp.mount == mount)
+    })
 }
 
-impl Candidate<'_> {
-    /// Whether `--prefer` may choose this, given the newest state of the disk that it names.
-    fn is_on_side_of(&self, tip: &State) -> bool {
-        tip.change().is_none_or(|change| {
-            self.history.absorbs(change) && !self.history.has_passed_over(change.stamp.session)
-        })
-    }
-
-    /// The last writer of a home, if it has been succeeded, or has unmounted without that home.
-    fn ended_writer(&self, home: &Home) -> Option<u64> {
-        let root = self.state.root;
-        let left_behind = root.closed && !root.write_set.contains(&home.label.member);
-        home.remote_writer().filter(|&session| {
-            root.history.follows(session) || (left_behind && root.name.stamp.session == session)
-        })
-    }
-}
-
-/// The states that lose no acknowledged change, or whose loss the user has accepted. Best first.
+/// The states to go on from, best first, or why there is none in words for the user.
 fn candidates<'a>(
     search: &Search,
-    archive: &'a Archive,
+    merged: &'a MergedLog,
     options: &Options,
-) -> Result<Vec<Candidate<'a>>> {
+) -> Result<Candidates<'a>> {
     let labels = search.homes.iter().map(|(_, home)| &home.label_check);
     let mut errors = labels
         .filter_map(|check| check.as_ref().err())
-        .chain(&archive.unknown_format);
+        .chain(&merged.unknown_format);
     if let Some(unknown) = errors.find(|error| **error != FormatError::Damaged) {
         return Err(Refusal::Other(format!(
             "the pool cannot be opened: {unknown}"
         )));
     }
-    let states = archive.states();
-    let plain = |state: &State<'a>| Candidate {
-        state: *state,
-        history: archive.history_after(state),
-    };
-    let is_agreed = |it: &Candidate| {
-        archive
-            .dissenters(&it.history)
-            .iter()
-            .all(|(_, change)| it.history.sets_aside(change))
-    };
-    let overrule = |mut candidate: Candidate<'a>, verdict| {
-        for (_, change) in archive.dissenters(&candidate.history) {
-            if !candidate.history.sets_aside(change) {
-                candidate.history.pass(change.stamp, verdict);
-            }
-        }
-        candidate
-    };
-    if let Some(preferred) = &options.prefer {
+    let position = |preferred: &Address| {
         let disk = search
             .homes
             .iter()
             .position(|(address, _)| address == preferred);
-        let tip = disk.and_then(|disk| archive.tip(disk)).ok_or_else(|| {
-            Refusal::Other(format!(
-                "{preferred} is not a readable disk of this pool; give one to --prefer"
-            ))
-        })?;
-        // The disk itself may be behind the others on its side.
-        return Ok(states
-            .iter()
-            .map(plain)
-            .find(|it| it.is_on_side_of(&tip))
-            .map(|it| overrule(it, Verdict::SetAside))
-            .into_iter()
-            .collect());
-    }
-    let (mut agreed, others): (Vec<_>, Vec<_>) = states.iter().map(plain).partition(is_agreed);
-    if let (None, Some(newest)) = (agreed.first(), others.first()) {
-        return Err(diverged(search, archive, newest));
-    }
-    if !options.read_only {
-        keep_what_was_taken_over(&mut agreed, options.accept_loss);
-    }
-    if options.accept_loss {
-        agreed.extend(
-            others
-                .into_iter()
-                .map(|it| overrule(it, Verdict::Abandoned)),
-        );
-    }
-    Ok(agreed)
-}
-
-/// A mount that took over a change may have gone on to confirm it, on a disk that is absent. That disk
-/// would return as a second history if the pool went back past the change, even with proof against it.
-fn keep_what_was_taken_over(newest_first: &mut Vec<Candidate>, accept_loss: bool) {
-    let mut taken_over: Vec<Change> = Vec::new();
-    newest_first.retain_mut(|Candidate { state, history }| {
-        for change in &taken_over {
-            if !history.absorbs(change) && !history.sets_aside(change) {
-                if !accept_loss {
-                    return false;
-                }
-                history.pass(change.stamp, Verdict::Abandoned);
-            }
-        }
-        let is_taken_over = |it: &&Change| it.stamp.session != state.stamp().session;
-        taken_over.extend(
-            state
-                .change()
-                .filter(is_taken_over)
-                .map(Change::as_confirmed),
-        );
-        true
-    });
-}
-
-fn diverged(search: &Search, archive: &Archive, newest: &Candidate) -> Refusal {
-    let is_apart = |disk| {
-        archive
-            .tip(disk)
-            .is_some_and(|it| !newest.is_on_side_of(&it))
+        disk.filter(|&disk| merged.tip(disk).is_some())
+            .ok_or_else(|| {
+                Refusal::Other(format!(
+                    "{preferred} is not a readable disk of this pool; give one to --prefer"
+                ))
+            })
     };
+    let policy = Policy {
+        read_only: options.read_only,
+        accept_loss: options.accept_loss,
+        prefer: options.prefer.as_ref().map(position).transpose()?,
+    };
+    merged
+        .candidates(policy)
+        .map_err(|split| diverged(search, &split))
+}
+
+fn diverged(search: &Search, split: &SplitBrain) -> Refusal {
     let side = |apart: bool| {
         let homes = search.homes.iter().enumerate();
-        let side = homes.filter(|&(at, _)| is_apart(at) == apart);
+        let side = homes.filter(|(at, _)| split.other_side.contains(at) == apart);
         side.map(|(_, (address, _))| address).collect::<Vec<_>>()
     };
     Refusal::Other(format!(
@@ -212,12 +135,18 @@ impl Pool {
         let mut search = Search::begin(disks, &options)?;
         search.read(&options);
         search.check_resources()?;
-        let archive = search.archive();
-        let best = candidates(&search, &archive, &options)?
-            .into_iter()
+        let merged = search.merged_log();
+        let best = candidates(&search, &merged, &options)?
             .next()
             .ok_or_else(|| no_root(&search))?;
-        let pool = assemble(&search, &archive, &best.state, best.history, &options, 0)?;
+        let pool = assemble(
+            &search,
+            &merged,
+            &best.state,
+            best.history,
+            &options,
+            MountId::default(),
+        )?;
         if pool.roster.lock().has_quorum() && pool.scan_survivors().is_ok() {
             pool.judge_metadata();
         }
@@ -233,27 +162,27 @@ impl Pool {
     pub fn open(disks: &[Address], options: Options) -> Result<Arc<Self>> {
         let mut search = Search::begin(disks, &options)?;
         search.read(&options);
-        let session = Dice::new(options.seed.map(|seed| !seed)).roll();
+        let mount = MountId(Dice::new(options.seed.map(|seed| !seed)).roll());
         let locked = if options.read_only {
             Ok(())
         } else {
-            lock(&mut search, &options, session)
+            lock(&mut search, &options, mount)
         };
         let opened = locked
             .and_then(|()| search.check_resources())
-            .and_then(|()| Self::first_that_decodes(&search, &options, session));
+            .and_then(|()| Self::first_that_decodes(&search, &options, mount));
         let pool = opened.and_then(Self::get_ready);
         pool.inspect_err(|_| search.release(&options))
     }
 
-    fn first_that_decodes(search: &Search, options: &Options, session: u64) -> Result<Arc<Self>> {
-        let archive = search.archive();
+    fn first_that_decodes(search: &Search, options: &Options, mount: MountId) -> Result<Arc<Self>> {
+        let merged = search.merged_log();
         let (mut refusal, mut partial) = (None, None);
-        for Candidate { state, history } in candidates(search, &archive, options)? {
-            if archive.has_gap_after(&state) && !options.accept_loss {
+        for Candidate { state, history } in candidates(search, &merged, options)? {
+            if merged.has_gap_after(&state) && !options.accept_loss {
                 return Err(refusal.unwrap_or_else(|| damaged_tail(search)));
             }
-            let pool = assemble(search, &archive, &state, history, options, session)?;
+            let pool = assemble(search, &merged, &state, history, options, mount)?;
             let roster = pool.roster.lock();
             let needs_scan = roster.has_quorum() && roster.members.iter().any(Member::is_behind);
             drop(roster);
@@ -338,11 +267,11 @@ impl Pool {
 }
 
 /// Takes the locks of the homes that will be used, and reads them again.
-fn lock(search: &mut Search, options: &Options, session: u64) -> Result<()> {
-    let archive = search.archive();
-    let best = candidates(search, &archive, options)?.into_iter().next();
+fn lock(search: &mut Search, options: &Options, mount: MountId) -> Result<()> {
+    let merged = search.merged_log();
+    let best = candidates(search, &merged, options)?.next();
     let used: Vec<usize> = match &best {
-        Some(best) => seating(search, &archive, &best.state, &best.history)
+        Some(best) => seating(search, &merged, &best.state, &best.history)
             .into_iter()
             .map(|(_, at)| at)
             .collect(),
@@ -355,14 +284,16 @@ fn lock(search: &mut Search, options: &Options, session: u64) -> Result<()> {
         .collect();
     wanted.sort();
     let homes = search.homes.iter();
-    search.ended_writers = homes
-        .filter_map(|(_, home)| Some((home.label, best.as_ref()?.ended_writer(home)?)))
+    let ended_writers = homes
+        .filter_map(|(_, home)| Some((home.label, ended_writer(best.as_ref()?.state.root, home)?)))
         .collect();
+    drop(merged);
+    search.ended_writers = ended_writers;
     search.open(
         wanted,
         options,
         Access::Write {
-            session,
+            session: mount.0,
             takeover: options.takeover,
         },
     );

@@ -2,14 +2,13 @@
 
 use super::*;
 use crate::code::Code;
-use crate::disk::Address;
+use crate::disk::{Address, Buffer};
 use crate::pool::format::encode;
-use crate::pool::format::frame::SECTOR;
-use crate::pool::format::history::Verdict;
-use crate::pool::format::label::Label;
-use crate::pool::format::root::{MemberRecord, Role};
+use crate::pool::format::frame::{Framing, Purpose, SECTOR};
+use crate::pool::format::label::{Label, MemberId};
+use crate::pool::format::record::Record;
+use crate::pool::format::root::{MemberRecord, Role, Root, RootName};
 use crate::pool::members::roster::Coding;
-use crate::pool::open::{Candidate, keep_what_was_taken_over};
 
 const POOL: u128 = 7;
 const ALL: &[MemberId] = &[0, 1, 2];
@@ -30,19 +29,20 @@ struct Writer {
     inherited: Option<Change>,
 }
 
-fn stamp(session: u64, sequence: u64) -> Stamp {
-    Stamp { session, sequence }
+fn stamp(mount: u64, sequence: u64) -> Stamp {
+    let mount = MountId(mount);
+    Stamp { mount, sequence }
 }
 
-/// Three disks with the first root of session 9.
-fn begin() -> (Vec<Evidence>, Writer) {
-    let disk = |&member| Evidence {
+/// Three disks with the first root of mount 9.
+fn begin() -> (Vec<DiskLog>, Writer) {
+    let disk = |&member| DiskLog {
         member,
         roots: Vec::new(),
         journal: Buffer::default(),
         may_be_behind: false,
     };
-    let mut disks: Vec<Evidence> = ALL.iter().map(disk).collect();
+    let mut disks: Vec<DiskLog> = ALL.iter().map(disk).collect();
     let mut writer = Writer {
         epoch: 1,
         stamp: stamp(9, 0),
@@ -57,14 +57,14 @@ fn begin() -> (Vec<Evidence>, Writer) {
 
 impl Writer {
     /// Mounts these disks alone.
-    fn mount(disks: &[Evidence], session: u64, write_set: &'static [MemberId]) -> Self {
-        let archive = Archive::new(POOL, disks);
-        let state = archive.states()[0];
+    fn mount(disks: &[DiskLog], mount: u64, write_set: &'static [MemberId]) -> Self {
+        let merged = merge(disks);
+        let state = nth(&merged, 0);
         Self {
             epoch: state.root.name.epoch + 1,
-            stamp: stamp(session, 0),
+            stamp: stamp(mount, 0),
             parent: state.checksum,
-            history: archive.history_after(&state),
+            history: merged.history_after(&state),
             write_set,
             inherited: None,
         }
@@ -80,7 +80,7 @@ impl Writer {
         }))
     }
 
-    fn root(&mut self, reached: &mut [Evidence]) {
+    fn root(&mut self, reached: &mut [DiskLog]) {
         let member = |&member: &MemberId| {
             let label = Label {
                 pool: POOL,
@@ -111,7 +111,7 @@ impl Writer {
     }
 
     /// Fills eight sectors, none of which is repeated.
-    fn record(&mut self, reached: &mut [Evidence]) {
+    fn record(&mut self, reached: &mut [DiskLog]) {
         let message = encode(&Record {
             parent: self.parent,
             change: self.next_change(),
@@ -126,25 +126,38 @@ impl Writer {
     }
 }
 
-fn sector(disk: &mut Evidence, index: usize) -> &mut [u8] {
+fn sector(disk: &mut DiskLog, index: usize) -> &mut [u8] {
     &mut disk.journal[index * SECTOR..][..SECTOR]
 }
 
+fn merge(disks: &[DiskLog]) -> MergedLog<'_> {
+    MergedLog::new(POOL, disks)
+}
+
+/// Counts from the newest state.
+fn nth<'a>(merged: &'a MergedLog, n: usize) -> State<'a> {
+    merged.states().nth(n).unwrap()
+}
+
+fn last_change(disks: &[DiskLog]) -> Option<Change> {
+    nth(&merge(disks), 0).change().cloned()
+}
+
 /// The newest state, and whether something after it may have been acknowledged.
-fn newest(disks: &[Evidence]) -> (Stamp, bool) {
-    let archive = Archive::new(POOL, disks);
-    let state = archive.states()[0];
-    (state.stamp(), archive.has_gap_after(&state))
+fn newest(disks: &[DiskLog]) -> (Stamp, bool) {
+    let merged = merge(disks);
+    let state = nth(&merged, 0);
+    (state.stamp(), merged.has_gap_after(&state))
 }
 
 /// For each state, newest first, the disks that object to going on from it.
-fn objections(disks: &[Evidence]) -> Vec<(Stamp, Vec<usize>)> {
-    let archive = Archive::new(POOL, disks);
-    let objection = |state: &State| {
-        let dissenters = archive.dissenters(&archive.history_after(state));
-        (state.stamp(), dissenters.iter().map(|it| it.0).collect())
+fn objections(disks: &[DiskLog]) -> Vec<(Stamp, Vec<usize>)> {
+    let merged = merge(disks);
+    let objection = |state: State| {
+        let conflicts = merged.conflicts(&merged.history_after(&state));
+        (state.stamp(), conflicts.iter().map(|it| it.0).collect())
     };
-    archive.states().iter().map(objection).collect()
+    merged.states().map(objection).collect()
 }
 
 #[test]
@@ -153,8 +166,8 @@ fn the_newest_state_comes_first_whoever_lacks_it() {
     writer.root(&mut disks[1..]);
     writer.record(&mut disks[2..]);
     assert_eq!(newest(&disks), (stamp(9, 3), false));
-    let archive = Archive::new(POOL, &disks);
-    let has = |disk| archive.has(disk, &archive.states()[0]);
+    let merged = merge(&disks);
+    let has = |disk| merged.is_up_to_date(disk, &nth(&merged, 0));
     assert_eq!([0, 1, 2].map(has), [false, false, true]);
 }
 
@@ -187,7 +200,7 @@ fn records_from_before_a_root_are_not_replayed_after_it() {
     let (mut disks, mut writer) = begin();
     writer.record(&mut disks);
     writer.root(&mut disks);
-    assert!(Archive::new(POOL, &disks).states()[0].records.is_empty());
+    assert!(nth(&merge(&disks), 0).records.is_empty());
     assert_eq!(newest(&disks), (stamp(9, 3), false));
 }
 
@@ -233,7 +246,7 @@ fn a_torn_root_may_be_dropped_unless_the_one_before_has_been_deleted() {
 fn an_old_root_does_not_pass_under_a_new_name() {
     let (mut disks, _) = begin();
     disks[0].roots[0].0.epoch += 1;
-    assert!(Archive::new(POOL, &disks[..1]).states().is_empty());
+    assert!(merge(&disks[..1]).states().next().is_none());
 }
 
 #[test]
@@ -249,14 +262,12 @@ fn going_back_is_allowed_only_past_what_a_member_of_the_write_set_never_got() {
 }
 
 /// After a record, a root reaches this many disks. The last disk is then mounted alone.
-fn with_one_disk_written_since(reached: usize) -> Vec<Evidence> {
+fn with_one_disk_written_since(reached: usize) -> Vec<DiskLog> {
     let (mut disks, mut writer) = begin();
     writer.record(&mut disks);
     writer.root(&mut disks[..reached]);
     let mut later = Writer::mount(&disks[2..], 4, &[2]);
-    later.inherited = Archive::new(POOL, &disks[2..]).states()[0]
-        .change()
-        .cloned();
+    later.inherited = last_change(&disks[2..]);
     later.root(&mut disks[2..]);
     disks
 }
@@ -275,10 +286,13 @@ fn a_later_mount_vouches_for_what_its_disk_never_got() {
     let mut disks = with_one_disk_written_since(2);
     disks[2].roots.remove(0);
     disks[2].journal = Buffer::default();
-    let archive = Archive::new(POOL, &disks);
-    let oldest = archive.states().pop().unwrap();
-    let ended = archive.history_after(&oldest).sessions.pop().unwrap();
-    assert_eq!(ended.witnesses, [(0, 3), (1, 3), (2, 2)]);
+    let merged = merge(&disks);
+    let oldest = merged.states().last().unwrap();
+    let history = merged.history_after(&oldest);
+    assert_eq!(
+        history.past_mount(MountId(9)).unwrap().witnesses,
+        [(0, 3), (1, 3), (2, 2)]
+    );
 }
 
 #[test]
@@ -298,11 +312,11 @@ fn a_disk_does_not_disprove_a_root_that_it_has_and_cannot_read() {
     assert!(objections(&disks).contains(&(stamp(9, 1), vec![0, 1, 2])));
 
     // Seen alone, a root that is torn was never acknowledged, and one that is damaged may have been.
-    for (byte, dissenters) in [(0, 0), (u8::MAX, 3)] {
+    for (byte, conflicts) in [(0, 0), (u8::MAX, 3)] {
         disks[2].roots[1].1.fill(byte);
         let history = Writer::mount(&disks[2..], 4, &[2]).history;
-        let archive = Archive::new(POOL, &disks);
-        assert_eq!(archive.dissenters(&history).len(), dissenters);
+        let merged = merge(&disks);
+        assert_eq!(merged.conflicts(&history).len(), conflicts);
     }
 }
 
@@ -356,15 +370,15 @@ fn halves_that_were_written_apart_agree_on_no_state() {
 #[test]
 fn going_back_past_upkeep_still_disproves_what_came_after_it() {
     let (mut disks, mut writer) = begin();
-    writer.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    writer.inherited = last_change(&disks);
     writer.root(&mut disks);
     writer.inherited = None;
     writer.record(&mut disks[..1]);
-    let archive = Archive::new(POOL, &disks[1..]);
-    let older = archive.states()[1];
+    let merged = merge(&disks[1..]);
+    let older = nth(&merged, 1);
     assert_eq!(older.stamp(), stamp(9, 1));
-    let history = archive.history_after(&older);
-    assert!(Archive::new(POOL, &disks).dissenters(&history).is_empty());
+    let history = merged.history_after(&older);
+    assert!(merge(&disks).conflicts(&history).is_empty());
 }
 
 #[test]
@@ -378,20 +392,19 @@ fn a_second_attempt_shows_that_the_first_was_never_acknowledged() {
         confirmed: false,
     });
     writer.root(&mut disks[1..]);
-    let archive = Archive::new(POOL, &disks[1..]);
-    let oldest = archive.states().pop().unwrap();
+    let merged = merge(&disks[1..]);
+    let oldest = merged.states().last().unwrap();
     assert_eq!(oldest.stamp(), stamp(9, 1));
-    let history = archive.history_after(&oldest);
-    assert!(Archive::new(POOL, &disks).dissenters(&history).is_empty());
+    let history = merged.history_after(&oldest);
+    assert!(merge(&disks).conflicts(&history).is_empty());
+    drop(merged);
 
     // But a mount that saw only the first attempt has shown it to its users.
-    let first = Archive::new(POOL, &disks[..1]).states()[0]
-        .change()
-        .cloned();
+    let first = last_change(&disks[..1]);
     let mut other = Writer::mount(&disks[..1], 4, &[0]);
     other.inherited = first.as_ref().map(Change::as_confirmed);
     other.root(&mut disks[..1]);
-    assert_eq!(Archive::new(POOL, &disks).dissenters(&history).len(), 1);
+    assert_eq!(merge(&disks).conflicts(&history).len(), 1);
 }
 
 #[test]
@@ -402,36 +415,38 @@ fn a_record_of_which_no_sector_is_left_may_have_been_acknowledged() {
         disks[0].journal[earlier * 8 * SECTOR..].fill(u8::MAX);
         assert_eq!(newest(&disks[..1]).0, stamp(9, 1 + earlier as u64));
         let alone = Writer::mount(&disks[..1], 1, &[0]);
-        assert_eq!(
-            Archive::new(POOL, &disks).dissenters(&alone.history).len(),
-            3
-        );
+        assert_eq!(merge(&disks).conflicts(&alone.history).len(), 3);
     }
 }
 
 #[test]
-fn only_a_user_goes_back_past_a_change_that_was_taken_over() {
+fn only_a_user_goes_back_past_a_change_that_was_inherited() {
     let (mut disks, mut writer) = begin();
     writer.root(&mut disks[..1]);
     let mut later = Writer::mount(&disks[..1], 4, &[0]);
-    later.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    later.inherited = last_change(&disks);
     later.root(&mut disks[..1]);
-    let (archive, change) = (Archive::new(POOL, &disks), stamp(9, 2));
+    let (merged, change) = (merge(&disks), stamp(9, 2));
     let oldest_kept = |earlier: Option<Verdict>, accept_loss| {
         let candidate = |state| Candidate {
-            history: archive.history_after(&state),
+            history: merged.history_after(&state),
             state,
         };
-        let mut candidates: Vec<_> = archive.states().into_iter().map(candidate).collect();
+        let mut candidates: Vec<_> = merged.states().map(candidate).collect();
         if let Some(verdict) = earlier {
-            candidates[2].history.pass(change, verdict);
+            candidates[2].history.set_verdict(change, verdict);
         }
-        keep_what_was_taken_over(&mut candidates, accept_loss);
-        let oldest = candidates.pop().unwrap();
-        (oldest.state.stamp(), oldest.history.verdicts)
+        let policy = Policy {
+            accept_loss,
+            ..Policy::default()
+        };
+        let oldest = keep_inherited_changes(candidates.into_iter(), policy)
+            .last()
+            .unwrap();
+        (oldest.state.stamp(), oldest.history.verdict(change))
     };
-    let gone_back = |verdict| (stamp(9, 1), vec![(change, verdict)]);
-    assert_eq!(oldest_kept(None, false), (change, vec![]));
+    let gone_back = |verdict| (stamp(9, 1), Some(verdict));
+    assert_eq!(oldest_kept(None, false), (change, None));
     assert_eq!(oldest_kept(None, true), gone_back(Verdict::Abandoned));
     for verdict in [Verdict::Abandoned, Verdict::SetAside] {
         assert_eq!(oldest_kept(Some(verdict), false), gone_back(verdict));
@@ -440,29 +455,29 @@ fn only_a_user_goes_back_past_a_change_that_was_taken_over() {
 }
 
 /// A mount on the first two disks, which has written a root and no change.
-fn with_a_quiet_mount_on_two() -> (Vec<Evidence>, Writer) {
+fn with_a_quiet_mount_on_two() -> (Vec<DiskLog>, Writer) {
     let (mut disks, _) = begin();
     let mut quiet = Writer::mount(&disks[..2], 4, &[0, 1]);
-    quiet.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    quiet.inherited = last_change(&disks);
     quiet.root(&mut disks[..2]);
     quiet.inherited = None;
     (disks, quiet)
 }
 
 #[test]
-fn a_mount_that_is_passed_over_conflicts_only_by_what_it_may_have_acknowledged() {
-    for (write_set, dissenters) in [(&[0, 1][..], 0), (&[0][..], 2)] {
+fn a_mount_that_is_skipped_conflicts_only_by_what_it_may_have_acknowledged() {
+    for (write_set, conflicts) in [(&[0, 1][..], 0), (&[0][..], 2)] {
         let (mut disks, mut writer) = with_a_quiet_mount_on_two();
         writer.write_set = write_set;
         writer.record(&mut disks[..1]);
-        let archive = Archive::new(POOL, &disks[1..]);
-        let history = archive.history_after(&archive.states().pop().unwrap());
+        let merged = merge(&disks[1..]);
+        let history = merged.history_after(&merged.states().last().unwrap());
         assert_eq!(
-            (history.origin(), history.follows(4)),
+            (history.base(), history.descends_from(MountId(4))),
             (Some(stamp(9, 1)), false)
         );
-        let archive = Archive::new(POOL, &disks);
-        assert_eq!(archive.dissenters(&history).len(), dissenters);
+        let merged = merge(&disks);
+        assert_eq!(merged.conflicts(&history).len(), conflicts);
     }
 }
 
@@ -471,7 +486,7 @@ fn an_unfinished_change_does_not_hide_one_from_the_mount_before() {
     let (mut disks, mut earlier) = with_a_quiet_mount_on_two();
     earlier.record(&mut disks[..2]);
     let mut later = Writer::mount(&disks[..2], 5, &[0, 1]);
-    later.inherited = Archive::new(POOL, &disks).states()[0].change().cloned();
+    later.inherited = last_change(&disks);
     later.root(&mut disks[..2]);
     later.inherited = None;
     later.record(&mut disks[..1]);
@@ -480,7 +495,7 @@ fn an_unfinished_change_does_not_hide_one_from_the_mount_before() {
 
 #[test]
 fn a_first_trial_on_an_absent_disk_conflicts_only_if_the_state_before_it_does() {
-    for (is_apart, dissenters) in [(false, 0), (true, 1)] {
+    for (is_apart, conflicts) in [(false, 0), (true, 1)] {
         let (mut disks, mut writer) = begin();
         if is_apart {
             writer.write_set = &[0];
@@ -489,7 +504,7 @@ fn a_first_trial_on_an_absent_disk_conflicts_only_if_the_state_before_it_does() 
         Writer::mount(&disks, 4, &[]).root(&mut disks[..1]);
         disks[0].journal = Buffer::default();
         let history = Writer::mount(&disks[1..], 5, &[1, 2]).history;
-        let archive = Archive::new(POOL, &disks);
-        assert_eq!(archive.dissenters(&history).len(), dissenters);
+        let merged = merge(&disks);
+        assert_eq!(merged.conflicts(&history).len(), conflicts);
     }
 }

@@ -1,0 +1,87 @@
+//! What the disks prove about changes that were never acknowledged. A new mount keeps that in its
+//! history, because it is about to overwrite the roots and records that show it.
+
+use std::cmp::Reverse;
+
+use super::merge::{MergedLog, State};
+use crate::pool::format::history::{Change, History, MountId, PastMount, Stamp};
+use crate::pool::format::label::MemberId;
+
+impl MergedLog<'_> {
+    /// The history of a mount that goes on from a state.
+    pub(super) fn history_after(&self, state: &State) -> History {
+        let mut history = state.root.history.clone();
+        history.push_ancestor(self.past_mount(state), state.change());
+        // A mount that is skipped may have left an unfinished change on a disk that is absent.
+        for other in self.states().rev() {
+            let has_nothing_new = |it: &Change| history.contains(it.stamp);
+            if history.past_mount(other.stamp().mount).is_none()
+                && other.change().is_none_or(has_nothing_new)
+            {
+                history.push_skipped(self.past_mount(&other), state.change());
+            }
+        }
+        history
+    }
+
+    /// What the disks know of a state's mount, from that state on.
+    fn past_mount(&self, state: &State) -> PastMount {
+        let (last, quiet_until) = (state.stamp(), self.quiet_until(state));
+        // A last root with a change of its own may have failed, and been followed by another.
+        let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
+        let mut witnesses: Vec<_> = (0..self.disks().len())
+            .filter(|_| !is_final)
+            .filter_map(|disk| self.witness(disk, last.mount))
+            .collect();
+        // Of two copies of one disk, the older proves nothing.
+        witnesses.sort_by_key(|&(member, sequence)| (member, Reverse(sequence)));
+        witnesses.dedup_by_key(|&mut (member, _)| member);
+        PastMount {
+            last,
+            quiet_until,
+            witnesses,
+        }
+    }
+
+    /// The end of the run after a state in which no change by a user was acknowledged.
+    fn quiet_until(&self, state: &State) -> u64 {
+        let stamp_of_change = |it: &State| it.change().map(|change| change.stamp);
+        let mut last = state.stamp();
+        for later in self.states().rev() {
+            if later.stamp().mount != last.mount {
+                continue;
+            } else if stamp_of_change(&later) == stamp_of_change(state) {
+                last = last.max(later.stamp());
+            } else if let Some(change) = later.change()
+                && change.stamp.mount == last.mount
+                && change.after <= last.sequence
+            {
+                last.sequence = last.sequence.max(change.stamp.sequence.saturating_sub(1));
+            }
+        }
+        last.sequence
+    }
+
+    /// A disk's member and where a mount stopped on it, if that is certain.
+    ///
+    /// A later mount deletes this one's roots and overwrites its records, so that the disk seems to
+    /// have stopped earlier than it did. Then only what the later mount noted counts. Damage to a root
+    /// or a record has the same effect.
+    fn witness(&self, disk: usize, mount: MountId) -> Option<(MemberId, u64)> {
+        let (root, disk) = (self.tip(disk)?.root, &self.disks()[disk]);
+        if root.name.stamp.mount != mount {
+            let witnesses = &root.history.past_mount(mount)?.witnesses;
+            return witnesses.iter().copied().find(|it| it.0 == disk.member);
+        }
+        let has_damaged_root = disk
+            .roots
+            .iter()
+            .any(|it| it.name > root.name && it.is_damaged);
+        if disk.may_be_behind || has_damaged_root {
+            return None;
+        }
+        let sequence = disk.last_of(mount)?.max(root.name.stamp.sequence);
+        let next = Stamp { mount, sequence }.next();
+        (!(disk.is_rotten)(next)).then_some((disk.member, sequence))
+    }
+}
