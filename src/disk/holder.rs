@@ -46,15 +46,19 @@ impl Holder {
     /// Whether it ran on this machine and has certainly ended.
     pub fn is_dead(&self) -> bool {
         let here = Self::this_process();
+        // What could not be read, for want of /proc or of a descriptor, proves nothing.
+        if self.boot.is_empty() || here.boot.is_empty() {
+            return false;
+        }
         if self.boot != here.boot {
             return self.machine.is_some()
                 && (self.machine, &self.host) == (here.machine, &here.host);
         }
-        if here.boot.is_empty() || self.pid_namespace != here.pid_namespace {
+        if self.pid_namespace != here.pid_namespace {
             return false;
         }
         match status(self.pid) {
-            Some((zombie, started)) => zombie || Some(started) != self.started,
+            Some((zombie, started)) => zombie || self.started.is_some_and(|it| it != started),
             // Another user's process may be hidden in /proc.
             None => (i32::try_from(self.pid).ok().and_then(Pid::from_raw))
                 .is_some_and(|pid| test_kill_process(pid) == Err(Errno::SRCH)),
@@ -116,6 +120,9 @@ mod tests {
             started: Some(u64::MAX),
             ..Holder::this_process()
         };
+        let (mut no_boot, mut no_start) = (Holder::this_process(), Holder::this_process());
+        (no_boot.boot, no_start.started) = (String::new(), None);
+        assert!(!no_boot.is_dead() && !no_start.is_dead());
         assert!(!elsewhere.is_dead() && !contained.is_dead() && namesake.is_dead());
     }
 }

@@ -38,23 +38,24 @@ pub const RESERVE_BYTES: u64 = 26 << 20;
 /// No object is larger, so no request or reply needs to be.
 pub const MAX_OBJECT_BYTES: usize = 128 << 20;
 
-/// Gives one site for each address, so that a command logs in to each host once.
+/// Gives one site for each address, so that a command logs in to each host once. The sites are
+/// taken to be those of one pool: a home that root makes in one belongs to the owner of the rest.
 pub fn sites() -> impl Fn(&Address) -> Arc<dyn Site> {
-    let known = Mutex::new(BTreeMap::new());
+    let (known, owners) = (Mutex::new(BTreeMap::new()), Arc::default());
     move |address| {
         let mut known = known.lock();
         let entry = known.entry(address.clone());
-        entry.or_insert_with(|| site(address)).clone()
+        entry.or_insert_with(|| site(address, &owners)).clone()
     }
 }
 
 /// The site at an address. Nothing is touched until it is used.
-pub fn site(address: &Address) -> Arc<dyn Site> {
+fn site(address: &Address, owners: &Arc<dir::Owners>) -> Arc<dyn Site> {
     match address.path() {
-        Some(path) => Arc::new(dir::DirSite::new(
-            path.into(),
-            holder::Holder::this_process(),
-        )),
+        Some(path) => {
+            let site = dir::DirSite::new(path.into(), holder::Holder::this_process());
+            Arc::new(site.among(owners.clone()))
+        }
         None => remote::site(&address.to_string()),
     }
 }
@@ -127,6 +128,10 @@ pub trait Disk: Send + Sync {
     }
     /// How far away the disk is.
     fn reach(&self) -> Reach;
+    /// Whether another machine may write to the disk, and so its lock may outlive its holder.
+    fn is_shared(&self) -> bool {
+        self.reach() != Reach::Local
+    }
     /// Gives up the lock. Writes fail from here on.
     fn release(&self);
 }
@@ -173,7 +178,7 @@ pub enum Condition {
 /// What is at an address.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Survey {
-    /// The names at the top, without `lost+found`. `None` if the directory does not exist.
+    /// The names at the top, without the likes of `lost+found`. `None` if the directory does not exist.
     pub entries: Option<Vec<String>>,
     /// The filesystem that holds the directory, or would. `None` for an object store.
     pub volume: Option<Volume>,

@@ -45,7 +45,7 @@ pub fn detach(mount_point: &Path) {
 /// A small filesystem of its own, mounted until this is dropped. Needs root.
 pub struct Volume {
     pub path: PathBuf,
-    /// For ext4, and the directory of that if it has its own.
+    /// For a loop device, and the directory of that if it has its own.
     image: Option<PathBuf>,
     _home: Option<Scratch>,
 }
@@ -76,22 +76,54 @@ impl Volume {
     }
 
     pub fn ext4_in(image: &Path, path: &Path, size_bytes: usize) -> Self {
-        fs::create_dir_all(path).unwrap();
-        let volume = Self {
-            path: path.to_owned(),
-            image: Some(image.to_owned()),
-            _home: None,
-        };
-        let image = File::create(volume.image()).unwrap();
-        image.set_len(size_bytes as u64).unwrap();
-        let options = ["-q", "-m0", "-b4096", "-Elazy_journal_init=1"];
-        run(Command::new("mkfs.ext4").args(options).arg(volume.image())).succeeds();
+        let mkfs = "mkfs.ext4 -q -m0 -b4096 -Elazy_journal_init=1";
+        let volume = Self::format(image, path, size_bytes, mkfs);
         volume.mount_again();
         volume
     }
 
+    /// Any filesystem on a loop device. `mount` is what the command of that name is given.
+    pub fn other(path: &Path, size_bytes: usize, mkfs: &str, mount: &[&str]) -> Self {
+        let home = Scratch::new();
+        let mut volume = Self::format(&home.path().join("image"), path, size_bytes, mkfs);
+        volume._home = Some(home);
+        volume.mount_with(mount);
+        volume
+    }
+
+    fn format(image: &Path, path: &Path, size_bytes: usize, mkfs: &str) -> Self {
+        fs::create_dir_all(path).unwrap();
+        File::create(image)
+            .unwrap()
+            .set_len(size_bytes as u64)
+            .unwrap();
+        let mut words = mkfs.split(' ');
+        run(Command::new(words.next().unwrap()).args(words).arg(image)).succeeds();
+        Self {
+            path: path.to_owned(),
+            image: Some(image.to_owned()),
+            _home: None,
+        }
+    }
+
+    /// Shows a directory at another path, with locks and caches of its own, as each client of a
+    /// file server has.
+    pub fn share(directory: &Path, path: &Path) -> Self {
+        fs::create_dir_all(directory).unwrap();
+        fs::create_dir_all(path).unwrap();
+        run(Command::new("mergerfs")
+            .arg("-ominfreespace=0")
+            .args([directory, path]))
+        .succeeds();
+        Self {
+            path: path.to_owned(),
+            image: None,
+            _home: None,
+        }
+    }
+
     fn image(&self) -> &Path {
-        self.image.as_ref().expect("a tmpfs has no image")
+        self.image.as_ref().expect("it is on no loop device")
     }
 
     /// Takes the filesystem away, even while a daemon has files open on it.
@@ -102,8 +134,17 @@ impl Volume {
 
     /// Brings back an ext4 volume that was detached.
     pub fn mount_again(&self) {
+        self.mount_with(&[]);
+    }
+
+    fn mount_with(&self, options: &[&str]) {
         let mut mount = Command::new("mount");
-        run(mount.arg("-oloop").arg(self.image()).arg(&self.path)).succeeds();
+        run(mount
+            .arg("-oloop")
+            .args(options)
+            .arg(self.image())
+            .arg(&self.path))
+        .succeeds();
     }
 
     /// Makes every write to an ext4 volume hang.

@@ -14,6 +14,7 @@ mod foreign;
 mod going_back;
 mod gone;
 mod hanging;
+mod hosts;
 mod interrupted_repair;
 mod last_copy;
 mod log;

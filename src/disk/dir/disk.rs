@@ -1,15 +1,15 @@
-//! An open home on a local filesystem.
+//! An open home in a directory.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustix::fs::OFlags;
 
 use super::home::Home;
 use super::lock::Lock;
+use super::space::Gauge;
 use super::watch::Watch;
 use super::writer::{self, Writer};
-use super::{file, journal, reserve, ring, volume};
+use super::{file, journal, reserve, ring};
 use crate::disk::holder::Holder;
 use crate::disk::{
     Access, Buffer, Condition, Disk, DiskError, Entry, Reach, Result, Reuse, Space, Started, rules,
@@ -20,27 +20,31 @@ pub struct DirDisk {
     watch: Arc<Watch>,
     /// Those that the watch had seen before this handle was opened.
     old_disturbances: u64,
-    volume: String,
+    gauge: Gauge,
+    is_shared: bool,
     /// The alignment of a direct read, if one can be started without waiting for the device.
     quick_align: Option<usize>,
     writer: Option<Writer>,
 }
 
 impl DirDisk {
-    pub fn open(path: PathBuf, access: &Access, holder: &Holder) -> Result<Self> {
-        let home = Arc::new(Home::open(path)?);
+    pub fn open(home: Arc<Home>, access: &Access, holder: &Holder) -> Result<Self> {
+        let mut is_shared = home.filesystem.may_be_share();
         let (watch, writer) = match *access {
             Access::Read => (Arc::new(Watch::start(&home)?), None),
             Access::Write { session, takeover } => {
                 writer::require_writable(&home)?;
                 let lock = writer::gone_if_missing(Lock::take(&home, holder, session, takeover))?;
                 let watch = lock.watch.clone();
-                let writer = writer::gone_if_missing(Writer::start(home.clone(), lock))?;
+                is_shared |= lock.is_on_share();
+                let writer = Writer::start(home.clone(), lock.clone());
+                let writer = writer::gone_if_missing(writer).inspect_err(|_| lock.release())?;
                 (watch, Some(writer))
             }
         };
         Ok(Self {
-            volume: volume::name(home.enter()?)?,
+            gauge: Gauge::new(&home, writer.is_some())?,
+            is_shared,
             quick_align: quick_align(&home),
             old_disturbances: watch.disturbances(),
             home,
@@ -54,17 +58,9 @@ impl DirDisk {
     }
 }
 
-/// FUSE and network filesystems ask their server even to open a file, so only these will do.
 fn quick_align(home: &Home) -> Option<usize> {
-    let directory = home.enter().ok()?;
-    let kind = rustix::fs::fstatfs(directory).ok()?.f_type as u32;
-    let known = [
-        libc::EXT4_SUPER_MAGIC as u32,
-        libc::XFS_SUPER_MAGIC as u32,
-        libc::BTRFS_SUPER_MAGIC as u32,
-    ];
-    let align = file::direct_align(&file::status(directory, rules::JOURNAL).ok()?);
-    (known.contains(&kind) && align > 0).then_some(align)
+    let align = file::direct_align(&file::status(home.enter().ok()?, rules::JOURNAL).ok()?);
+    (home.filesystem.starts_reads_at_once() && align > 0).then_some(align)
 }
 
 impl Disk for DirDisk {
@@ -82,7 +78,7 @@ impl Disk for DirDisk {
     fn start_get(&self, name: &str, offset: u64, len: usize, reuse: Reuse) -> Option<Started> {
         let align = self.quick_align?;
         rules::split(name).ok()?;
-        let path = self.home.path.join(name);
+        let path = self.home.path().join(name);
         if reuse == Reuse::Unlikely {
             let file = file::open_cached(&path, OFlags::DIRECT)?;
             return ring::start_direct(file, offset, len, align);
@@ -100,7 +96,11 @@ impl Disk for DirDisk {
     }
 
     fn delete(&self, name: &str) -> Result<()> {
-        self.writer()?.delete(name)
+        self.writer()?.delete_all(&[name])
+    }
+
+    fn delete_all(&self, names: &[String]) -> Result<()> {
+        self.writer()?.delete_all(names)
     }
 
     fn write_journal(&self, offset: u64, bytes: &Arc<Buffer>) -> Result<()> {
@@ -134,20 +134,20 @@ impl Disk for DirDisk {
             Some(writer) => writer.refill()?,
             None => reserve::is_whole(&self.home)?,
         };
-        let space = volume::space(self.home.enter()?, self.volume.clone())?;
-        Ok(space.map(|space| Space {
-            free_bytes: if whole { space.free_bytes } else { 0 },
-            ..space
-        }))
+        self.gauge.measure(&self.home, whole)
     }
 
     fn reach(&self) -> Reach {
         Reach::Local
     }
 
+    fn is_shared(&self) -> bool {
+        self.is_shared
+    }
+
     fn release(&self) {
         if let Some(writer) = &self.writer {
-            writer.stop(rules::not_writable());
+            writer.release();
         }
     }
 }

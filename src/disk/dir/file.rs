@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::Duration;
 
 use rustix::fs::{
     Advice, AtFlags, CWD, Dir, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags,
@@ -12,8 +13,14 @@ use rustix::fs::{
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::path::Arg;
 
+use super::filesystem::if_offered;
 use crate::disk::buffer::ALIGN;
 use crate::disk::{Buffer, DiskError, MAX_OBJECT_BYTES, Result};
+
+const FILE_MODE: u32 = 0o600;
+const LEASE_POLL: Duration = Duration::from_millis(10);
+/// The kernel breaks a lease after 45 s.
+const MOST_LEASE_POLLS: u32 = 5000;
 
 /// No symlink is followed, and a FIFO does not block.
 pub const CAUTIOUS: OFlags = OFlags::NOFOLLOW
@@ -21,18 +28,42 @@ pub const CAUTIOUS: OFlags = OFlags::NOFOLLOW
     .union(OFlags::NOCTTY)
     .union(OFlags::CLOEXEC);
 
+/// Opens a file, or makes it if the flags say so.
+pub fn open(
+    directory: impl AsFd,
+    name: impl Arg + Copy,
+    flags: OFlags,
+) -> rustix::io::Result<File> {
+    let mode = Mode::from_raw_mode(FILE_MODE);
+    let mut polls = 0;
+    loop {
+        match rustix::fs::openat(&directory, name, flags | OFlags::CLOEXEC, mode) {
+            // This machine's NFS or SMB server has a lease on the file, and is giving it up.
+            Err(Errno::WOULDBLOCK) if polls < MOST_LEASE_POLLS => polls += 1,
+            opened => return opened.map(File::from),
+        }
+        std::thread::sleep(LEASE_POLL);
+    }
+}
+
 /// Opens for reading, leaving the access time alone if we may.
 pub fn open_quietly(
     directory: impl AsFd,
     name: impl Arg + Copy,
     flags: OFlags,
 ) -> rustix::io::Result<File> {
-    let open = |flags| rustix::fs::openat(&directory, name, flags | OFlags::CLOEXEC, Mode::empty());
-    match open(flags | OFlags::NOATIME) {
-        Err(Errno::PERM) => open(flags),
+    match open(&directory, name, flags | OFlags::NOATIME) {
+        Err(Errno::PERM) => open(&directory, name, flags),
         opened => opened,
     }
-    .map(File::from)
+}
+
+/// A filesystem that cannot sync a directory is taken to record each change to one at once.
+pub fn sync_directory(directory: &File) -> io::Result<()> {
+    match if_offered(rustix::io::retry_on_intr(|| rustix::fs::fsync(directory))) {
+        Ok(_) | Err(Errno::BADF) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
 }
 
 pub fn names(directory: File) -> rustix::io::Result<Vec<Vec<u8>>> {
@@ -52,7 +83,8 @@ pub fn status(directory: impl AsFd, name: impl Arg) -> rustix::io::Result<Statx>
         | StatxFlags::SIZE
         | StatxFlags::UID
         | StatxFlags::GID
-        | StatxFlags::BTIME
+        | StatxFlags::NLINK
+        | StatxFlags::MODE
         | StatxFlags::MNT_ID
         | StatxFlags::DIOALIGN;
     let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
@@ -63,12 +95,11 @@ pub fn kind(status: &Statx) -> FileType {
     FileType::from_raw_mode(status.stx_mode.into())
 }
 
-/// Tells one file from another, even from a later one with the same inode number.
+/// Tells a file from any other for as long as it is open.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Identity {
     device: (u32, u32),
     inode: u64,
-    birth: (i64, u32),
 }
 
 impl Identity {
@@ -76,8 +107,11 @@ impl Identity {
         status(directory, name).map(|status| Self {
             device: (status.stx_dev_major, status.stx_dev_minor),
             inode: status.stx_ino,
-            birth: (status.stx_btime.tv_sec, status.stx_btime.tv_nsec),
         })
+    }
+
+    pub fn shares_device_with(self, other: Self) -> bool {
+        self.device == other.device
     }
 }
 
@@ -98,6 +132,14 @@ fn set_direct(file: &File, direct: bool) -> rustix::io::Result<()> {
     let mut flags = OFlags::NOATIME & rustix::fs::fcntl_getfl(file)?;
     flags.set(OFlags::DIRECT, direct);
     rustix::fs::fcntl_setfl(file, flags)
+}
+
+/// Some filesystems take the flag, and then refuse to read or write with it.
+fn refuses_direct(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::InvalidInput | ErrorKind::Unsupported
+    )
 }
 
 /// Zero if the file cannot be read directly.
@@ -172,7 +214,7 @@ pub fn read(directory: impl AsFd, name: &str, offset: u64, len: usize) -> Result
     let align = direct_align(&status);
     if align > 0 && set_direct(&file, true).is_ok() {
         match read_aligned(&file, offset, len as usize, align) {
-            Err(error) if error.kind() == ErrorKind::InvalidInput => set_direct(&file, false)?,
+            Err(error) if refuses_direct(&error) => set_direct(&file, false)?,
             read => return Ok(read?),
         }
     }
@@ -206,7 +248,7 @@ pub fn write(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
         set_direct(file, false)?;
         match outcome {
             Ok(()) => written = pages.len(),
-            Err(error) if error.kind() == ErrorKind::InvalidInput => {}
+            Err(error) if refuses_direct(&error) => {}
             Err(error) => return Err(error),
         }
     }

@@ -3,25 +3,26 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FileType, Gid, Mode, OFlags, Uid};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::file::{self, CAUTIOUS, Identity};
+use super::file::{self, CAUTIOUS};
+use super::filesystem::Filesystem;
+use super::owner::Owner;
+use super::pin::Pin;
 use crate::disk::{DiskError, Entry, Result, rules};
 
 pub const DIRECTORY_MODE: u32 = 0o700;
-const FILE_MODE: u32 = 0o600;
 /// Starts the name of a file that is still being written.
 pub const TEMPORARY: &str = ".new-";
 
 pub struct Home {
-    pub path: PathBuf,
-    pub identity: Identity,
-    directory: File,
+    pin: Pin,
+    pub filesystem: Filesystem,
     /// Set if the home is another user's, who must be able to read what root adds to it.
-    owner: Option<(Uid, Gid)>,
+    pub owner: Option<Owner>,
 }
 
 impl Home {
@@ -33,22 +34,27 @@ impl Home {
                     errno => super::in_words("read", errno.into()),
                 }
             })?;
-        let status = file::status(&directory, "")?;
-        let owner = (Uid::from_raw(status.stx_uid), Gid::from_raw(status.stx_gid));
         Ok(Self {
-            path,
-            identity: Identity::of(&directory, "")?,
-            directory,
-            owner: (owner.0 != rustix::process::geteuid()).then_some(owner),
+            filesystem: Filesystem::of(directory.as_fd())?,
+            owner: Owner::of(&file::status(&directory, "")?),
+            pin: Pin::new(directory, path)?,
         })
+    }
+
+    pub fn path(&self) -> &Path {
+        self.pin.path()
+    }
+
+    /// The home, wherever it is now.
+    pub fn pin(&self) -> &Pin {
+        &self.pin
     }
 
     /// The home, if it is still at its path.
     pub fn enter(&self) -> Result<BorrowedFd<'_>> {
-        match Identity::of(CWD, &self.path) {
-            Ok(identity) if identity == self.identity => Ok(self.directory.as_fd()),
-            Err(errno) if !file::is_absent(errno) => Err(errno.into()),
-            _ => Err(DiskError::Gone),
+        match self.pin.is_in_place()? {
+            true => Ok(self.pin.as_fd()),
+            false => Err(DiskError::Gone),
         }
     }
 
@@ -104,18 +110,25 @@ impl Home {
         let directory = self
             .optional(self.directory(name))?
             .ok_or_else(|| DiskError::Failed(format!("{name} in its home is not a directory")))?;
-        self.hand_over(&directory);
+        if let Some(owner) = self.owner {
+            owner.receive(&directory)?;
+        }
         Ok(directory)
     }
 
-    /// Opens a file at the top for writing.
-    pub fn write(&self, name: &str, flags: OFlags) -> Result<File> {
-        let mode = Mode::from_raw_mode(FILE_MODE);
-        let file = rustix::fs::openat(self.enter()?, name, CAUTIOUS | OFlags::WRONLY | flags, mode)
-            .map(File::from)
-            .map_err(file::not_found)?;
+    /// Opens a file at the top for writing, and with `RDWR` for reading too.
+    pub fn write(&self, name: &str, mut flags: OFlags) -> Result<File> {
+        flags.set(OFlags::WRONLY, !flags.contains(OFlags::RDWR));
+        let file = file::open(self.enter()?, name, CAUTIOUS | flags).map_err(file::not_found)?;
+        let Some(owner) = self.owner else {
+            return Ok(file);
+        };
+        let status = file::status(&file, "")?;
+        if !owner.owns(&status) && status.stx_nlink > 1 {
+            return Err(not_the_owners(name));
+        }
         if flags.contains(OFlags::CREATE) {
-            self.hand_over(&file);
+            owner.receive(&file)?;
         }
         Ok(file)
     }
@@ -131,9 +144,10 @@ impl Home {
 
     pub fn temporary(&self) -> Result<(Temporary<'_>, File)> {
         let name = format!("{TEMPORARY}{:016x}", fastrand::u64(..));
-        let file = self.write(&name, OFlags::CREATE | OFlags::EXCL)?;
+        let file = self.write(&name, OFlags::CREATE | OFlags::EXCL);
         let name = Some(name);
-        Ok((Temporary { home: self, name }, file))
+        let temporary = Temporary { home: self, name };
+        Ok((temporary, file?))
     }
 
     pub fn remove_temporaries(&self) -> Result<()> {
@@ -144,12 +158,13 @@ impl Home {
         }
         Ok(())
     }
+}
 
-    fn hand_over(&self, file: &File) {
-        if let Some((user, group)) = self.owner {
-            let _ = rustix::fs::fchown(file, Some(user), Some(group));
-        }
-    }
+pub fn not_the_owners(name: &str) -> DiskError {
+    DiskError::Failed(format!(
+        "the file \"{name}\" in its home does not belong to the home's owner; see what it is, and then \
+         remove it or use chown"
+    ))
 }
 
 /// A file that is removed unless it is given its name.
@@ -171,7 +186,7 @@ impl Temporary<'_> {
 impl Drop for Temporary<'_> {
     fn drop(&mut self) {
         if let Some(name) = &self.name {
-            let _ = rustix::fs::unlinkat(&self.home.directory, name, AtFlags::empty());
+            let _ = rustix::fs::unlinkat(&self.home.pin, name, AtFlags::empty());
         }
     }
 }

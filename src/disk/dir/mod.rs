@@ -1,10 +1,14 @@
-//! A disk that is a directory on a local filesystem.
+//! A disk that is a directory on a mounted filesystem, local or shared.
 
 mod disk;
 mod file;
+mod filesystem;
 mod home;
 mod journal;
 mod lock;
+mod note;
+mod owner;
+mod pin;
 mod reserve;
 #[cfg_attr(
     not(all(
@@ -20,6 +24,7 @@ mod reserve;
     path = "no_ring.rs"
 )]
 mod ring;
+mod space;
 #[cfg(test)]
 mod tests;
 mod unflushed;
@@ -27,11 +32,12 @@ mod volume;
 mod watch;
 mod writer;
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::DirBuilderExt;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::fs::{CWD, OFlags};
 use rustix::io::Errno;
@@ -40,21 +46,44 @@ use super::error::READ_ONLY;
 use super::holder::Holder;
 use super::{Access, Disk, DiskError, Result, Site, Survey, rules};
 use crate::text::printable;
+pub use owner::Owners;
+
+/// What filesystems, and the systems that format them, put in a directory that is empty.
+const BUILT_IN_NAMES: [&str; 4] = [
+    "lost+found",
+    ".zfs",
+    ".snapshot",
+    "System Volume Information",
+];
+/// NFS and FUSE keep a hidden name for a deleted file until they have heard that it is closed.
+const ERASE_ATTEMPTS: u32 = 20;
+const BETWEEN_ERASE_ATTEMPTS: Duration = Duration::from_millis(25);
 
 pub struct DirSite {
     path: PathBuf,
     /// On whose behalf locks are taken.
     holder: Holder,
+    owners: Arc<Owners>,
 }
 
 impl DirSite {
     pub fn new(path: PathBuf, holder: Holder) -> Self {
-        Self { path, holder }
+        Self {
+            path,
+            holder,
+            owners: Arc::default(),
+        }
+    }
+
+    /// Makes this one of the sites of a pool. A home that it makes gets the owner of the others.
+    pub fn among(self, owners: Arc<Owners>) -> Self {
+        Self { owners, ..self }
     }
 
     /// Who took a home's lock last.
     pub fn last_holder(&self, home: &str) -> Option<Holder> {
-        lock::last_holder(&home::Home::open(self.path.join(rules::part(home).ok()?)).ok()?)
+        let home = home::Home::open(self.path.join(rules::part(home).ok()?)).ok()?;
+        Some(note::Note::find(&home).ok()??.holder)
     }
 }
 
@@ -68,53 +97,54 @@ impl Site for DirSite {
         let volume = volume::holding(&self.path).map_err(|error| in_words("read", error))?;
         Ok(Survey {
             entries,
-            volume_is_empty: volume::leads_only_to(&volume, &self.path),
+            volume_is_empty: volume::leads_only_to(&volume, &self.path)?,
             volume: Some(volume),
-            space: volume::space_around(&self.path),
+            space: match space::around(&self.path) {
+                Err(error @ DiskError::Exhausted(_)) => return Err(error),
+                space => space.unwrap_or(None),
+            },
         })
     }
 
     fn create(&self, home: &str) -> Result<()> {
         let home = self.path.join(rules::part(home)?);
-        make_durably(&self.path, home::DIRECTORY_MODE)
-            .and_then(|()| make_durably(&home, home::DIRECTORY_MODE))
-            .map_err(|error| in_words("create", error))
+        (self.owners.make_home(&home)).map_err(|error| in_words("create", error))
     }
 
     fn open(&self, home: &str, access: &Access) -> Result<Arc<dyn Disk>> {
-        let path = self.path.join(rules::part(home)?);
-        Ok(Arc::new(disk::DirDisk::open(path, access, &self.holder)?))
+        let home = Arc::new(home::Home::open(self.path.join(rules::part(home)?))?);
+        let disk = disk::DirDisk::open(home.clone(), access, &self.holder)?;
+        if matches!(access, Access::Write { .. }) {
+            self.owners.record(&self.path, home.owner);
+        }
+        Ok(Arc::new(disk))
     }
 
     fn erase(&self, home: &str) -> Result<()> {
-        match fs::remove_dir_all(self.path.join(rules::part(home)?)) {
+        match remove_tree(&self.path.join(rules::part(home)?)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed.and_then(|()| File::open(&self.path)?.sync_all()),
+            removed => removed.and_then(|()| file::sync_directory(&File::open(&self.path)?)),
         }
         .map_err(|error| in_words("empty", error))
     }
 }
 
-/// The names in a directory, without `lost+found`.
+/// The names in a directory, without those that are built in.
 fn visible_names(path: &Path) -> rustix::io::Result<Vec<Vec<u8>>> {
     let mut names = file::names(file::open_quietly(CWD, path, OFlags::DIRECTORY)?)?;
-    names.retain(|name| name != b"lost+found");
+    names.retain(|name| !BUILT_IN_NAMES.iter().any(|it| it.as_bytes() == name));
     Ok(names)
 }
 
-/// Makes a directory and its missing parents, which get the usual mode.
-fn make_durably(path: &Path, mode: u32) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else {
-        return Ok(());
-    };
-    make_durably(parent, 0o777)?;
-    match DirBuilder::new().mode(mode).create(path) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists && !path.is_dir() => {
-            Err(ErrorKind::NotADirectory.into())
+fn remove_tree(path: &Path) -> io::Result<()> {
+    for _ in 1..ERASE_ATTEMPTS {
+        match fs::remove_dir_all(path) {
+            Err(error) if error.kind() == ErrorKind::DirectoryNotEmpty => {}
+            removed => return removed,
         }
-        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
-        _ => File::open(parent)?.sync_all(),
+        std::thread::sleep(BETWEEN_ERASE_ATTEMPTS);
     }
+    fs::remove_dir_all(path)
 }
 
 fn in_words(verb: &str, error: io::Error) -> DiskError {
@@ -123,6 +153,12 @@ fn in_words(verb: &str, error: io::Error) -> DiskError {
         ErrorKind::NotADirectory => "not a directory".into(),
         ErrorKind::PermissionDenied => format!("no permission to {verb} the directory"),
         ErrorKind::ReadOnlyFilesystem => READ_ONLY.into(),
-        _ => format!("cannot {verb} the directory: {error}"),
+        _ => {
+            let words = format!("cannot {verb} the directory: {error}");
+            if let DiskError::Exhausted(_) = error.into() {
+                return DiskError::Exhausted(words);
+            }
+            words
+        }
     })
 }

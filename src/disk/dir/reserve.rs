@@ -1,18 +1,22 @@
 //! The reserve: a file of ballast that is cut shorter when the filesystem is full.
+//!
+//! A filesystem that compresses or deduplicates stores zeros in no space, and may accept `fallocate`
+//! without setting any aside. So unless it is known to do better, the ballast is random bytes.
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags};
-use rustix::io::Errno;
 
 use super::file;
+use super::filesystem::if_offered;
 use super::home::Home;
 use crate::disk::rules::RESERVE;
 use crate::disk::{DiskError, RESERVE_BYTES, Result};
 
 const STEP_BYTES: u64 = 1 << 20;
+const SAMPLE_BYTES: usize = 64;
 /// What a write may need beyond its own bytes, for directories and the filesystem's records.
 const SLACK_BYTES: u64 = 64 << 10;
 
@@ -46,7 +50,7 @@ impl Reserve {
     /// Grows the reserve as far as there is room, and tells whether it is whole.
     pub fn refill(&self, home: &Home) -> Result<bool> {
         let _alone = self.0.lock();
-        match home.provide(RESERVE).and_then(|file| fill(&file)) {
+        match home.provide(RESERVE).and_then(|file| fill(home, &file)) {
             Ok(()) => Ok(true),
             Err(DiskError::Full) => Ok(false),
             Err(error) => Err(error),
@@ -55,35 +59,58 @@ impl Reserve {
 }
 
 pub fn is_whole(home: &Home) -> Result<bool> {
-    let status = file::status(home.enter()?, RESERVE);
-    Ok(status.is_ok_and(|status| status.stx_size == RESERVE_BYTES))
+    let status = home.optional(file::status(home.enter()?, RESERVE).map_err(file::not_found))?;
+    Ok(status.is_some_and(|status| status.stx_size == RESERVE_BYTES))
 }
 
 /// Whether a file has no holes, which a copy of it may well have.
 pub fn is_allocated(file: &File) -> Result<bool> {
     let metadata = file.metadata()?;
-    Ok(metadata.blocks() * 512 >= metadata.len())
+    Ok(metadata.blocks().saturating_mul(512) >= metadata.len())
 }
 
-fn fill(file: &File) -> Result<()> {
+fn fill(home: &Home, file: &File) -> Result<()> {
     let mut len = file.metadata()?.len();
-    if len > RESERVE_BYTES || !is_allocated(file)? {
+    if len > RESERVE_BYTES || (len > 0 && !takes_its_space(home, file, len)?) {
         len = 0;
         file.set_len(0)?;
     }
     while len < RESERVE_BYTES {
         let step = STEP_BYTES.min(RESERVE_BYTES - len);
-        match rustix::fs::fallocate(file, FallocateFlags::empty(), len, step) {
-            Err(Errno::OPNOTSUPP) => {
-                // Zeros would be compressed away.
-                let mut noise = vec![0; step as usize];
-                fastrand::fill(&mut noise);
-                file.write_all_at(&noise, len)?;
-            }
-            Err(Errno::INTR) => continue,
-            allocated => allocated?,
+        if !(home.filesystem.keeps_exact_accounts() && allocate(file, len, step)?) {
+            // The length must not count what the filesystem took and then could not store.
+            write_noise(file, len, step).inspect_err(|_| drop(file.set_len(len)))?;
         }
         len += step;
     }
     Ok(())
+}
+
+fn takes_its_space(home: &Home, file: &File, len: u64) -> Result<bool> {
+    if home.filesystem.keeps_exact_accounts() {
+        return is_allocated(file);
+    }
+    for offset in [0, len.saturating_sub(SAMPLE_BYTES as u64)] {
+        match file::read(home.enter()?, RESERVE, offset, SAMPLE_BYTES) {
+            Ok(sample) if sample.iter().any(|&byte| byte != 0) => {}
+            Ok(_) | Err(DiskError::Failed(_)) => return Ok(false),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(true)
+}
+
+/// Tells whether the space has really been set aside.
+fn allocate(file: &File, offset: u64, len: u64) -> Result<bool> {
+    let call = || rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len);
+    let is_offered = if_offered(rustix::io::retry_on_intr(call))?.is_some();
+    Ok(is_offered && file.metadata()?.len() >= offset + len && is_allocated(file)?)
+}
+
+/// Stores bytes that cannot be compressed, and that no other file has.
+pub fn write_noise(file: &File, offset: u64, len: u64) -> Result<()> {
+    let mut noise = vec![0; len as usize];
+    fastrand::fill(&mut noise);
+    file.write_all_at(&noise, offset)?;
+    Ok(file.sync_data()?)
 }

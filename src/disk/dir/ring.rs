@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use io_uring::squeue::Flags;
 use io_uring::types::{Fd, SubmitArgs, Timespec};
@@ -14,6 +14,7 @@ use rustix::fs::Advice;
 use rustix::io::DupFlags;
 
 use super::file::room_for;
+use crate::clock::Moment;
 use crate::disk::{Buffer, DiskError, Result, Started};
 
 /// With this many reads under way, or given up on, a thread starts no more.
@@ -152,7 +153,7 @@ impl Ring {
     }
 
     fn wait(&mut self, ticket: u64, patience: Duration) -> Result<Buffer> {
-        let began = Instant::now();
+        let began = Moment::now();
         loop {
             self.collect();
             if let Some(result) = self.reads.get(&ticket).and_then(|read| read.result)

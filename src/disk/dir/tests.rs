@@ -1,5 +1,7 @@
 //! What only a directory disk does, beside the contract.
 
+mod lacking;
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
@@ -18,7 +20,7 @@ struct Place {
 }
 
 fn site(path: &Path) -> Arc<dyn Site> {
-    crate::disk::site(&Address::of_path(path.into()))
+    crate::disk::sites()(&Address::of_path(path.into()))
 }
 
 fn place() -> Place {

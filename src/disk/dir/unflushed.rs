@@ -47,10 +47,14 @@ impl Unflushed {
         self.changes.lock().objects.remove(name);
     }
 
-    /// `fail` is told of an error before any other flush can go on.
+    /// `fail` is told of an error before any other flush can go on. It is not told of
+    /// [`DiskError::Exhausted`], after which nothing is lost, and the next flush does the rest.
     pub fn flush(&self, home: &Home, fail: impl FnOnce(DiskError) -> DiskError) -> Result<()> {
         let _alone = self.flushing.lock();
-        self.sync(home).map_err(fail)
+        self.sync(home).map_err(|error| match error {
+            DiskError::Exhausted(_) => error,
+            error => fail(error),
+        })
     }
 
     fn sync(&self, home: &Home) -> Result<()> {
@@ -62,26 +66,29 @@ impl Unflushed {
         if let Some(journal) = journal {
             journal.sync_data().map_err(sync_failed)?;
         }
-        for name in directories {
-            if let Some(directory) = home.optional(home.directory(&name))? {
-                directory.sync_all().map_err(sync_failed)?;
+        for name in &directories {
+            let directory = home.optional(home.directory(name));
+            let put_back = |_: &_| self.changes.lock().directories.extend(directories.clone());
+            if let Some(directory) = directory.inspect_err(put_back)? {
+                file::sync_directory(&directory).map_err(sync_failed)?;
             }
         }
         for (name, put) in objects {
             let status = file::status(home.enter()?, &name);
             let mut changes = self.changes.lock();
             if changes.objects.get(&name) == Some(&put) {
-                changes.objects.remove(&name);
                 status.map_err(|errno| match file::not_found(errno) {
                     DiskError::NotFound => DiskError::Gone,
                     error => error,
                 })?;
+                changes.objects.remove(&name);
             }
         }
         Ok(())
     }
 }
 
+/// Never [`DiskError::Exhausted`], whatever the cause: the kernel may have dropped the writes.
 pub fn sync_failed(error: std::io::Error) -> DiskError {
     DiskError::Failed(format!("a sync failed: {error}"))
 }

@@ -3,16 +3,17 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use rustix::fs::{CWD, OFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::filesystem::if_offered;
 use super::{file, visible_names};
 use crate::disk::holder::BOOT_ID;
-use crate::disk::{Result, Space, Volume};
+use crate::disk::{DiskError, Result, Volume};
 
 /// The filesystem that holds a path, or would if it were made.
 pub fn holding(path: &Path) -> io::Result<Volume> {
@@ -44,11 +45,19 @@ fn mount_of(path: &Path) -> rustix::io::Result<u64> {
 }
 
 fn uuid(mount_point: &Path) -> io::Result<String> {
-    let directory = file::open_quietly(CWD, mount_point, OFlags::DIRECTORY);
-    match directory.ok().as_ref().and_then(reported_uuid) {
-        Some(uuid) => Ok(format!("{uuid:032x}")),
-        None => Ok(format!("{:016x}", rustix::fs::statvfs(mount_point)?.f_fsid)),
+    let directory = match file::open_quietly(CWD, mount_point, OFlags::DIRECTORY) {
+        Err(errno) if is_shortage(errno) => return Err(errno.into()),
+        opened => opened.ok(),
+    };
+    if let Some(uuid) = directory.as_ref().and_then(reported_uuid) {
+        return Ok(format!("{uuid:032x}"));
     }
+    let report = if_offered(rustix::fs::statvfs(mount_point))?;
+    Ok(format!("{:016x}", report.map_or(0, |it| it.f_fsid)))
+}
+
+fn is_shortage(errno: Errno) -> bool {
+    matches!(errno.into(), DiskError::Exhausted(_))
 }
 
 #[allow(unsafe_code)]
@@ -64,7 +73,7 @@ fn reported_uuid(directory: &File) -> Option<u128> {
 }
 
 /// Whether the filesystem holds nothing but the directories that lead to `path`.
-pub fn leads_only_to(volume: &Volume, path: &Path) -> bool {
+pub fn leads_only_to(volume: &Volume, path: &Path) -> Result<bool> {
     let mount_point = Path::new(OsStr::from_bytes(&volume.mount_point));
     let mut child: Option<&OsStr> = None;
     for ancestor in path.ancestors().take_while(|a| a.starts_with(mount_point)) {
@@ -72,11 +81,12 @@ pub fn leads_only_to(volume: &Volume, path: &Path) -> bool {
         match visible_names(ancestor) {
             Ok(names) if names.iter().all(on_the_way) => {}
             Err(Errno::NOENT) => {}
-            _ => return false,
+            Err(errno) if is_shortage(errno) => return Err(errno.into()),
+            _ => return Ok(false),
         }
         child = ancestor.file_name();
     }
-    true
+    Ok(true)
 }
 
 /// A name that only directories on the same filesystem of the same machine share. For a device
@@ -84,7 +94,10 @@ pub fn leads_only_to(volume: &Volume, path: &Path) -> bool {
 pub fn name(directory: BorrowedFd<'_>) -> Result<String> {
     let status = file::status(directory, "")?;
     let table = match status.stx_dev_major {
-        0 => std::fs::read("/proc/self/mountinfo").unwrap_or_default(),
+        0 => match std::fs::read("/proc/self/mountinfo").map_err(DiskError::from) {
+            Err(error @ DiskError::Exhausted(_)) => return Err(error),
+            table => table.unwrap_or_default(),
+        },
         _ => Vec::new(),
     };
     let prefix = format!("{} ", status.stx_mnt_id);
@@ -93,23 +106,4 @@ pub fn name(directory: BorrowedFd<'_>) -> Result<String> {
         .find_map(|line| Some(line.strip_prefix(&prefix)?.split(' ').nth(1)?.to_owned()))
         .unwrap_or_else(|| format!("{}:{}", status.stx_dev_major, status.stx_dev_minor));
     Ok(format!("{}/{device}", *BOOT_ID))
-}
-
-/// `None` for a filesystem with no fixed size, such as ramfs, which reports no blocks at all.
-pub fn space(directory: BorrowedFd<'_>, name: String) -> Result<Option<Space>> {
-    let volume = rustix::fs::fstatvfs(directory)?;
-    let has_inodes = volume.f_files == 0 || volume.f_favail > 0;
-    let free_blocks = if has_inodes { volume.f_bavail } else { 0 };
-    Ok((volume.f_blocks > 0).then(|| Space {
-        volume: name,
-        total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
-        free_bytes: free_blocks.saturating_mul(volume.f_frsize),
-    }))
-}
-
-/// The space of the filesystem that holds a path, or would, if it can be measured.
-pub fn space_around(path: &Path) -> Option<Space> {
-    let open = |ancestor| file::open_quietly(CWD, ancestor, OFlags::DIRECTORY).ok();
-    let directory = path.ancestors().find_map(open)?;
-    space(directory.as_fd(), name(directory.as_fd()).ok()?).ok()?
 }

@@ -5,12 +5,13 @@ use std::collections::{HashMap, HashSet};
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::home::{Home, TEMPORARY};
+use crate::clock::Moment;
 use crate::disk::{Result, rules};
 
 /// No name is added for this long after a foreign deletion.
@@ -36,14 +37,14 @@ struct State {
     expected: HashMap<String, usize>,
     own_listings: usize,
     disturbances: u64,
-    pause_until: Option<Instant>,
-    hesitated: Option<Instant>,
+    pause_until: Option<Moment>,
+    hesitated: Option<Moment>,
 }
 
 impl Watch {
     pub fn start(home: &Home) -> Result<Self> {
         let watch = Self {
-            home: home.path.clone(),
+            home: home.path().into(),
             inotify: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok(),
             state: Mutex::default(),
         };
@@ -127,9 +128,7 @@ impl Watch {
 
     fn pause_left(&self) -> Duration {
         let until = self.drain().pause_until;
-        until.map_or(Duration::ZERO, |at| {
-            at.saturating_duration_since(Instant::now())
-        })
+        until.map_or(Duration::ZERO, |at| at - Moment::now())
     }
 
     fn drain(&self) -> parking_lot::MutexGuard<'_, State> {
@@ -171,14 +170,14 @@ impl State {
     }
 
     fn hesitate(&mut self) {
-        let lately = |at: Instant| at.elapsed() < BETWEEN_HESITATIONS;
+        let lately = |at: Moment| at.elapsed() < BETWEEN_HESITATIONS;
         if self.own_listings == 0 && !self.hesitated.is_some_and(lately) {
-            self.hesitated = Some(Instant::now());
+            self.hesitated = Some(Moment::now());
             self.pause(HESITATION);
         }
     }
 
     fn pause(&mut self, time: Duration) {
-        self.pause_until = self.pause_until.max(Some(Instant::now() + time));
+        self.pause_until = self.pause_until.max(Some(Moment::now() + time));
     }
 }

@@ -1,19 +1,20 @@
 //! The half of a directory disk that changes things.
 
 use std::fs::File;
-use std::io::ErrorKind;
+
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, CWD, OFlags, StatVfsMountFlags};
+use rustix::fs::{AtFlags, OFlags, StatVfsMountFlags};
 
-use super::file::{self, Identity};
+use super::filesystem::if_offered;
 use super::home::Home;
 use super::lock::{Lock, Lookout};
+use super::pin::Pin;
 use super::reserve::{self, Reserve};
 use super::unflushed::{Unflushed, sync_failed};
 use super::watch::Watch;
-use super::{READ_ONLY, journal};
+use super::{READ_ONLY, file, journal};
 use crate::disk::rules::{self, JOURNAL};
 use crate::disk::{DiskError, JOURNAL_BYTES, Result};
 
@@ -25,7 +26,8 @@ pub struct Writer {
     lookout: Lookout,
     /// Set for good by a failed flush, since the kernel may have dropped what it could not write.
     failure: Mutex<Option<DiskError>>,
-    journal: Identity,
+    /// Let go with the lock, since NFS cannot remove a directory in which a file is open.
+    journal: Mutex<Option<Arc<Pin>>>,
     reserve: Reserve,
     unflushed: Unflushed,
 }
@@ -51,7 +53,7 @@ impl Writer {
             lookout: lock.lookout(),
             lock: Mutex::new(Ok(lock)),
             failure: Mutex::default(),
-            journal,
+            journal: Mutex::new(Some(Arc::new(journal))),
             reserve,
             unflushed,
         })
@@ -72,11 +74,29 @@ impl Writer {
         self.failure.lock().get_or_insert(error).clone()
     }
 
+    /// Reads whether the lock is still ours, and stops for good if it is not.
+    fn confirm_lock(&self) -> Result<()> {
+        let verdict = self.lookout.verify(&self.home)?;
+        verdict.inspect_err(|lost| drop(self.stop(lost.clone())))
+    }
+
+    /// What a newcomer does to the home makes our writes fail. It is then the cause to name.
+    fn explain(&self, error: DiskError) -> DiskError {
+        match error {
+            DiskError::Fenced(_) | DiskError::Full | DiskError::Exhausted(_) => error,
+            _ => match self.confirm_lock() {
+                Err(fenced @ DiskError::Fenced(_)) => fenced,
+                _ => error,
+            },
+        }
+    }
+
     pub fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
         rules::object_len(bytes.len())?;
         let _lock = self.permit()?;
         let store = || self.store(name, bytes);
         gone_if_missing(self.reserve.backing(&self.home, bytes.len(), store))
+            .map_err(|error| self.explain(error))
     }
 
     fn store(&self, name: &str, bytes: &[u8]) -> Result<()> {
@@ -84,12 +104,15 @@ impl Writer {
         self.watch.wait_for_quiet();
         let (temporary, file) = self.home.temporary()?;
         file::write(&file, 0, bytes)?;
-        file.sync_data().map_err(|error| match error.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DiskError::Full,
-            _ => self.fail(sync_failed(error)),
+        // After a shortage the put starts again with a new file, so nothing of this one is missed.
+        let synced = rustix::io::retry_on_intr(|| rustix::fs::fdatasync(&file));
+        synced.map_err(|errno| match errno.into() {
+            shortage @ (DiskError::Full | DiskError::Exhausted(_)) => shortage,
+            _ => self.fail(sync_failed(errno.into())),
         })?;
         drop(file);
         self.watch.wait_for_quiet();
+        self.confirm_lock()?;
         let directory = self.directory(group)?;
         self.watch
             .changing(name, || temporary.rename(directory, leaf))?;
@@ -109,9 +132,14 @@ impl Writer {
         Ok(directory)
     }
 
-    pub fn delete(&self, name: &str) -> Result<()> {
-        let (group, leaf) = rules::split(name)?;
+    pub fn delete_all(&self, names: &[impl AsRef<str>]) -> Result<()> {
         let _lock = self.permit()?;
+        self.confirm_lock()?;
+        names.iter().try_for_each(|name| self.delete(name.as_ref()))
+    }
+
+    fn delete(&self, name: &str) -> Result<()> {
+        let (group, leaf) = rules::split(name)?;
         self.unflushed.forget_object(name);
         let unlink = || {
             rustix::fs::unlinkat(self.home.directory(group)?, leaf, AtFlags::empty())
@@ -130,16 +158,21 @@ impl Writer {
         let lock = self.permit()?;
         let _in_order = lock.journal.lock();
         let file = gone_if_missing(self.home.write(JOURNAL, OFlags::empty()))?;
+        // Only now: a newcomer that comes later gives the journal another file than this.
+        self.confirm_lock()?;
         let write = || Ok(file::write(&file, offset, bytes)?);
-        self.reserve.backing(&self.home, bytes.len(), write)?;
+        (self.reserve.backing(&self.home, bytes.len(), write))
+            .map_err(|error| self.explain(error))?;
         self.unflushed.add_journal(file);
         Ok(())
     }
 
     pub fn flush(&self) -> Result<()> {
         let _lock = self.permit()?;
-        self.unflushed.flush(&self.home, |error| self.fail(error))?;
+        let synced = self.unflushed.flush(&self.home, |error| self.fail(error));
+        synced.map_err(|error| self.explain(error))?;
         self.may_write()?;
+        self.confirm_lock()?;
         if self.has_its_journal()? {
             Ok(())
         } else {
@@ -149,17 +182,14 @@ impl Writer {
 
     /// By the whole path, so that one call also shows that the home is in place.
     pub fn has_its_journal(&self) -> Result<bool> {
-        match Identity::of(CWD, self.home.path.join(JOURNAL)) {
-            Err(errno) if !file::is_absent(errno) => Err(errno.into()),
-            identity => Ok(identity == Ok(self.journal)),
-        }
+        let journal = self.journal.lock().clone();
+        journal.ok_or_else(rules::not_writable)?.is_in_place()
     }
 
     pub fn check(&self) -> Result<()> {
-        if let Some(fenced) = self.lookout.eviction(&self.home) {
-            self.stop(fenced);
-        }
-        self.may_write()?;
+        // Also after a failure, so that a newcomer who asks for the lock gets it.
+        let confirmed = self.confirm_lock();
+        self.may_write().and(confirmed)?;
         require_writable(&self.home)
     }
 
@@ -175,18 +205,28 @@ impl Writer {
     }
 
     /// Gives up the lock as soon as the writes in progress are done.
-    pub fn stop(&self, reason: DiskError) {
-        let mut lock = self.lock.lock();
-        if lock.is_ok() {
-            *lock = Err(reason);
+    pub fn release(&self) {
+        if let Some(lock) = self.stop(rules::not_writable()) {
+            lock.release();
         }
+    }
+
+    /// Ends all writing, and returns this handle's share in the lock if it still had one.
+    fn stop(&self, reason: DiskError) -> Option<Arc<Lock>> {
+        let mut lock = self.lock.lock();
+        let share = lock.as_ref().ok().cloned()?;
+        *lock = Err(reason);
+        drop(lock);
+        let _journal = self.journal.lock().take();
+        Some(share)
     }
 }
 
 pub fn require_writable(home: &Home) -> Result<()> {
     home.enter()?;
-    let volume = gone_if_missing(rustix::fs::statvfs(&home.path).map_err(file::not_found))?;
-    if volume.f_flag.contains(StatVfsMountFlags::RDONLY) {
+    let report = if_offered(rustix::fs::statvfs(home.path()));
+    let report = gone_if_missing(report.map_err(file::not_found))?;
+    if report.is_some_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY)) {
         return Err(DiskError::Failed(READ_ONLY.into()));
     }
     Ok(())
