@@ -23,7 +23,8 @@ fn assert_resumes_after(interrupt: fn(&mut Pool)) {
     interrupt(&mut pool);
     let had = Written::on(&pool.disks[1]);
     assert!(had.0.len() < SEGMENTS);
-    assert_eq!(pool.status()["disks"][1]["state"], "rebuilding");
+    let status = pool.qcfs(&["status", "--json", "d0"]).json();
+    assert_eq!(status["disks"][1]["state"], "rebuilding");
     pool.mount();
     let rebuilt = number(&pool.wait_for_state("healthy"), "/repair/rebuilt_bytes");
     had.assert_kept_on(&pool.disks[1]);
