@@ -69,6 +69,6 @@ pub fn conclude(result: anyhow::Result<Exit>) -> Exit {
 }
 
 /// A mistake in the arguments that their parser cannot see.
-pub fn misuse(text: impl Display) -> anyhow::Error {
+pub fn usage_error(text: impl Display) -> anyhow::Error {
     clap::Error::raw(ErrorKind::InvalidValue, format!("{text}\n")).into()
 }

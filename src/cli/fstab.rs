@@ -11,7 +11,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use super::exit::{Exit, conclude, misuse};
+use super::exit::{Exit, conclude, usage_error};
 use super::mount::options::{self, Options};
 use super::output::note;
 use super::umount::{self, Outcome};
@@ -122,7 +122,7 @@ fn mount(arguments: &[OsString]) -> anyhow::Result<Exit> {
         }
     }
     if disks.is_empty() && !is_remount {
-        return Err(misuse(
+        return Err(usage_error(
             "no disk is named; add an option disk=DISK for each disk",
         ));
     }

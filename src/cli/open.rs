@@ -26,7 +26,7 @@ pub struct Recovery {
 }
 
 /// Waits for a daemon that is finishing, and refuses a pool that is mounted.
-pub fn patiently(disks: &[Address], options: &pool::Options) -> Result<Arc<Pool>, Refusal> {
+pub fn when_free(disks: &[Address], options: &pool::Options) -> Result<Arc<Pool>, Refusal> {
     let mut since = Moment::now();
     loop {
         let busy = match Pool::open(disks, options.clone()) {

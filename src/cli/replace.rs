@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 
-use super::exit::{Exit, misuse};
+use super::exit::{Exit, usage_error};
 use super::output::say;
 use super::target::{RateArg, Target};
 use super::values;
@@ -27,7 +27,7 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<Exit> {
     let (places, [old, new]) = (args.places.split_last_chunk())
         .filter(|(places, _)| !places.is_empty())
-        .ok_or_else(|| misuse("give the pool and two disks: qcfs replace TARGET OLD NEW"))?;
+        .ok_or_else(|| usage_error("give the pool and two disks: qcfs replace TARGET OLD NEW"))?;
     let mut target = Target::open(places)?;
     target.limit(&args.rate)?;
     target.ask(Request::Replace {

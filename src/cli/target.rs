@@ -40,11 +40,11 @@ pub struct Target {
 /// How requests get to the pool.
 enum Route {
     Daemon(Connection),
-    Own(Own),
+    Local(LocalPool),
 }
 
 /// A pool that this process has opened.
-struct Own {
+struct LocalPool {
     handler: Handler,
     is_open: bool,
 }
@@ -110,14 +110,14 @@ impl Target {
         };
         let route = match daemon(places)? {
             Some(daemon) => Route::Daemon(daemon),
-            None => Route::Own(Own::open(places, read_only)?),
+            None => Route::Local(LocalPool::open(places, read_only)?),
         };
         Ok(Self { disks, route })
     }
 
     pub fn ask(&mut self, request: Request) -> anyhow::Result<Response> {
         match &mut self.route {
-            Route::Own(own) => Ok(own.handler.handle(request)?),
+            Route::Local(local) => Ok(local.handler.handle(request)?),
             Route::Daemon(daemon) => daemon.ask(request)?.context(
                 "the pool was unmounted meanwhile; mount it again, and see in `qcfs status` what is left to do",
             ),
@@ -190,26 +190,26 @@ impl Target {
 
     pub fn close(mut self) -> Result<(), Refusal> {
         match &mut self.route {
-            Route::Own(own) => own.close(),
+            Route::Local(local) => local.close(),
             Route::Daemon(_) => Ok(()),
         }
     }
 }
 
-impl Own {
+impl LocalPool {
     fn open(disks: &[Address], read_only: bool) -> anyhow::Result<Self> {
         let options = pool::Options {
             read_only,
             scrub_interval: None,
             ..pool::Options::default()
         };
-        let fs = Fs::on(open::patiently(disks, &options)?, fs::Options::default())?;
-        let own = Self {
+        let fs = Fs::on(open::when_free(disks, &options)?, fs::Options::default())?;
+        let local = Self {
             handler: Handler::new(fs, None),
             is_open: true,
         };
-        own.handler.fs.start().context("cannot start threads")?;
-        Ok(own)
+        local.handler.fs.start().context("cannot start threads")?;
+        Ok(local)
     }
 
     fn close(&mut self) -> Result<(), Refusal> {
@@ -220,7 +220,7 @@ impl Own {
     }
 }
 
-impl Drop for Own {
+impl Drop for LocalPool {
     /// Only after another error, which is the one to report.
     fn drop(&mut self) {
         let _ = self.close();

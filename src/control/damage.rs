@@ -7,10 +7,10 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::fs::Fs;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Lookup {
+pub struct DamagedFileNames {
     state: Mutex<State>,
     finished: Condvar,
 }
@@ -21,7 +21,7 @@ struct State {
     names: Option<Vec<String>>,
 }
 
-impl Lookup {
+impl DamagedFileNames {
     /// The current names, or the last known if they take long, or `None` if there are none yet.
     pub fn names(self: &Arc<Self>, fs: &Arc<Fs>) -> Option<Vec<String>> {
         let mut state = self.state.lock();
@@ -37,7 +37,7 @@ impl Lookup {
                 .is_ok();
         }
         self.finished
-            .wait_while_for(&mut state, |state| state.running, PATIENCE);
+            .wait_while_for(&mut state, |state| state.running, TIMEOUT);
         state.names.clone()
     }
 

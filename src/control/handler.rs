@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::damage::Lookup;
+use super::damage::DamagedFileNames;
 use super::mounts::Mount;
 use super::{Report, Request, Response};
 use crate::disk::Address;
@@ -12,7 +12,7 @@ use crate::pool::Refusal;
 pub struct Handler {
     pub fs: Arc<Fs>,
     mount: Option<Mount>,
-    damage: Arc<Lookup>,
+    damage: Arc<DamagedFileNames>,
 }
 
 impl Handler {
@@ -26,13 +26,13 @@ impl Handler {
         match request {
             Request::Status { probe } => return Ok(Response::Status(self.report(probe).into())),
             Request::Repair { disks } => {
-                self.admit(&disks)?;
+                self.check_new_disks(&disks)?;
                 pool.request_repair(&disks)?;
             }
             Request::Scrub => pool.request_scrub()?,
             Request::Limit { bytes_per_second } => pool.set_background_rate(bytes_per_second),
             Request::Replace { old, new } => {
-                self.admit([&new])?;
+                self.check_new_disks([&new])?;
                 pool.replace(&old, &new)?;
             }
             Request::Reshape {
@@ -41,12 +41,12 @@ impl Handler {
                 remove,
                 dry_run,
             } => {
-                self.admit(&add)?;
+                self.check_new_disks(&add)?;
                 let shape = pool.reshape(spec.as_deref(), &add, &remove, dry_run)?;
                 return Ok(Response::Shape(shape));
             }
             Request::AddSpare(disk) => {
-                self.admit([&disk])?;
+                self.check_new_disks([&disk])?;
                 pool.add_spare(&disk)?;
             }
             Request::RemoveSpare(disk) => pool.remove_spare(&disk)?,
@@ -79,18 +79,23 @@ impl Handler {
     }
 
     /// Checks places that are to become disks.
-    fn admit<'a>(&self, disks: impl IntoIterator<Item = &'a Address>) -> Result<(), Refusal> {
+    fn check_new_disks<'a>(
+        &self,
+        disks: impl IntoIterator<Item = &'a Address>,
+    ) -> Result<(), Refusal> {
         let points = self.mount.as_ref().map(Mount::points).transpose();
         let points = points.map_err(|error| Refusal::Other(error.to_string()))?;
         let points: Vec<_> = points.into_iter().flatten().map(Address::of_path).collect();
-        disks
-            .into_iter()
-            .try_for_each(|disk| points.iter().try_for_each(|point| keep_apart(disk, point)))
+        disks.into_iter().try_for_each(|disk| {
+            points
+                .iter()
+                .try_for_each(|point| check_disjoint(disk, point))
+        })
     }
 }
 
 /// A pool that stored itself in itself would deadlock, and a mount point in a disk hides its files.
-pub fn keep_apart(disk: &Address, mount_point: &Address) -> Result<(), Refusal> {
+pub fn check_disjoint(disk: &Address, mount_point: &Address) -> Result<(), Refusal> {
     let cause = if disk == mount_point {
         format!("{disk} is both a disk and the mount point")
     } else if mount_point.contains(disk) {

@@ -25,7 +25,7 @@ mod wire;
 use serde::{Deserialize, Serialize};
 
 pub use client::Connection;
-pub use handler::{Handler, keep_apart};
+pub use handler::{Handler, check_disjoint};
 pub use remount::MountRequest;
 pub use server::Server;
 

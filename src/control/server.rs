@@ -37,7 +37,7 @@ pub struct Server {
     tunnels: tunnel::Endpoints,
     connections: AtomicUsize,
     closing: AtomicBool,
-    end: Mutex<End>,
+    shutdown: Mutex<ShutdownWaiters>,
 }
 
 /// What a client may ask for.
@@ -49,7 +49,7 @@ enum Rights {
 }
 
 #[derive(Default)]
-struct End {
+struct ShutdownWaiters {
     outcome: Option<Result<(), Refusal>>,
     waiters: Vec<Weak<UnixStream>>,
 }
@@ -73,7 +73,7 @@ impl Server {
             tunnels: tunnel::Endpoints::default(),
             connections: AtomicUsize::new(0),
             closing: AtomicBool::new(false),
-            end: Mutex::default(),
+            shutdown: Mutex::default(),
         });
         let own = server.clone();
         state.serve_ioctl(Box::new(move |sender, number, input| {
@@ -100,12 +100,12 @@ impl Server {
     }
 
     /// Tells those who wait how the last commit went.
-    pub fn announce_end(&self, outcome: Result<(), Refusal>) {
+    pub fn announce_shutdown(&self, outcome: Result<(), Refusal>) {
         // A call to a disk that hangs can keep the process, and so its socket, long after this.
         let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
-        let mut end = self.end.lock();
-        end.outcome = Some(outcome);
-        end.tell();
+        let mut shutdown = self.shutdown.lock();
+        shutdown.outcome = Some(outcome);
+        shutdown.notify();
     }
 
     fn accept(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
@@ -185,7 +185,7 @@ impl Server {
     ) -> io::Result<()> {
         let response = match call {
             Call::Identify => Response::Identity(self.identity()?),
-            Call::AwaitEnd => return self.end.lock().enlist(stream),
+            Call::AwaitEnd => return self.shutdown.lock().add(stream),
             // The client takes a closed connection for an unmount.
             _ if self.closing.load(SeqCst) => return Err(io::ErrorKind::NotConnected.into()),
             Call::Pool(request @ Request::Status { .. }) => self.handler.handle(request).into(),
@@ -247,16 +247,16 @@ fn refuse(stream: &UnixStream, reason: &str) -> io::Result<()> {
     wire::write(stream, &Response::Refused(reason.into()))
 }
 
-impl End {
-    fn enlist(&mut self, stream: &Arc<UnixStream>) -> io::Result<()> {
+impl ShutdownWaiters {
+    fn add(&mut self, stream: &Arc<UnixStream>) -> io::Result<()> {
         wire::write(stream, &Response::Done)?;
         self.waiters.retain(|waiter| waiter.strong_count() > 0);
         self.waiters.push(Arc::downgrade(stream));
-        self.tell();
+        self.notify();
         Ok(())
     }
 
-    fn tell(&mut self) {
+    fn notify(&mut self) {
         let Some(outcome) = &self.outcome else { return };
         let response = Response::from(outcome.clone().map(|()| Response::Done));
         for waiter in self.waiters.drain(..).filter_map(|waiter| waiter.upgrade()) {

@@ -33,7 +33,7 @@ const CLOSE: u8 = 3;
 /// Nothing tells the daemon that a client has died, so one that is silent for this long counts as gone.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_CONNECTIONS: usize = 128;
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The daemon's ends, each with the time of its last packet.
 #[derive(Default)]
@@ -133,7 +133,7 @@ impl Tunnel {
                 return Err(ErrorKind::TimedOut.into());
             }
             std::thread::sleep(pause);
-            pause = LONGEST_PAUSE.min(2 * pause);
+            pause = MAX_POLL_INTERVAL.min(2 * pause);
         }
     }
 

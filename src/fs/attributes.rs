@@ -5,10 +5,10 @@ use rustix::io::Errno;
 
 use super::acl::{self, Acl};
 use super::error::require;
-use super::index::{Index, require_file};
-use super::{Atime, Fs, Node, Result, extents, xattr};
+use super::typed::{TypedTxn, require_file};
+use super::{Atime, Fs, InodeNumber, Node, Result, extents, xattr};
 use crate::meta::records::{Inode, MAX_FILE_BYTES, Time};
-use crate::meta::{Cause, Need, Txn};
+use crate::meta::{Need, Origin, Txn};
 
 const DAY_SECONDS: i64 = 24 * 3600;
 /// The extended attribute that holds a program's capabilities.
@@ -64,11 +64,16 @@ pub struct Change {
 }
 
 impl Fs {
-    pub fn node(&self, ino: u64) -> Result<Node> {
+    pub fn node(&self, ino: InodeNumber) -> Result<Node> {
         self.view(|txn| txn.node(ino))
     }
 
-    pub fn set_attributes(&self, caller: &Caller<'_>, ino: u64, change: &Change) -> Result<Node> {
+    pub fn set_attributes(
+        &self,
+        caller: &Caller<'_>,
+        ino: InodeNumber,
+        change: &Change,
+    ) -> Result<Node> {
         require(
             change.size.is_none_or(|size| size <= MAX_FILE_BYTES),
             Errno::FBIG,
@@ -113,7 +118,7 @@ impl Fs {
             }
         };
         if due && !self.is_read_only() && self.store().admit(Need::Nothing).is_ok() {
-            let _: Result<()> = self.store().transact(Cause::Upkeep, |txn| {
+            let _: Result<()> = self.store().transact(Origin::Background, |txn| {
                 let mut node = txn.node(node.ino)?;
                 // If it has been set since the read began, that is the later word.
                 if node.inode.accessed == accessed {

@@ -2,9 +2,9 @@
 //!
 //! They are appended again in the order of inode and offset, which also joins up a fragmented file.
 
-use super::Fs;
 use super::extents::{self, Extent};
-use crate::meta::{Cause, Need, Txn};
+use super::{Fs, InodeNumber};
+use crate::meta::{Need, Origin, Txn};
 use crate::pool::{Error, Place, Result, Tag};
 
 /// A plan takes in segments until it has this many of them, or of spans.
@@ -18,14 +18,14 @@ const SPAN_BYTES: u64 = 1 << 20;
 /// Bytes of a segment, and the inode and offset that they were written for.
 #[derive(Clone, Copy)]
 pub struct Span {
-    pub ino: u64,
+    pub ino: InodeNumber,
     pub extent: Extent,
 }
 
 impl Span {
     pub fn new((tag, place): (Tag, Place)) -> Self {
         Self {
-            ino: tag.owner,
+            ino: InodeNumber(tag.owner),
             extent: Extent {
                 start: tag.offset,
                 place,
@@ -55,7 +55,7 @@ impl Span {
     }
 }
 
-pub struct Plan {
+pub struct CompactionPlan {
     segments: Vec<u64>,
     /// The next to move is the last.
     spans: Vec<Span>,
@@ -64,8 +64,8 @@ pub struct Plan {
 
 impl Fs {
     /// Plans to empty the first few of these segments.
-    pub(super) fn plan_compaction(&self, segments: &[u64]) -> Result<Plan> {
-        let mut plan = Plan {
+    pub(super) fn plan_compaction(&self, segments: &[u64]) -> Result<CompactionPlan> {
+        let mut plan = CompactionPlan {
             segments: Vec::new(),
             spans: Vec::new(),
             found_live: false,
@@ -90,7 +90,7 @@ impl Fs {
     }
 
     /// Takes one step. False once the plan is carried out.
-    pub(super) fn compact(&self, plan: &mut Plan) -> Result<bool> {
+    pub(super) fn compact(&self, plan: &mut CompactionPlan) -> Result<bool> {
         let mut live = Vec::new();
         let mut live_bytes = 0;
         for span in std::iter::from_fn(|| plan.spans.pop()).take(STEP_SPANS) {
@@ -142,12 +142,12 @@ impl Fs {
         self.pool().wait_for_writers()?;
         let appended = self.pool().append(
             Tag {
-                owner: ino,
+                owner: ino.0,
                 offset: extent.start,
             },
             bytes,
         )?;
-        self.store().transact(Cause::Upkeep, |txn| {
+        self.store().transact(Origin::Background, |txn| {
             // What has been overwritten or removed since it was read must stay so.
             for part in span.live(txn)? {
                 let mut start = extent.start;

@@ -8,11 +8,11 @@ use rustix::process::{getegid, geteuid};
 use super::acl::{self, Acl};
 use super::directory::{attach, find};
 use super::error::require;
-use super::index::Index;
-use super::{Caller, Fs, Node, ROOT, Result, xattr};
+use super::typed::TypedTxn;
+use super::{Caller, Fs, InodeNumber, Node, ROOT, Result, xattr};
 use crate::meta::keys::Key;
 use crate::meta::records::{Counter, Inode, Time};
-use crate::meta::{Cause, Need, Txn};
+use crate::meta::{Need, Origin, Txn};
 use crate::pool;
 
 const MAX_TARGET_BYTES: usize = 4095;
@@ -45,13 +45,13 @@ impl Fs {
     pub fn create(
         &self,
         caller: &Caller<'_>,
-        parent: u64,
+        parent: InodeNumber,
         name: &[u8],
         new: &New<'_>,
     ) -> Result<Node> {
         self.admit(Need::Space(0))?;
         let ino = self.next_number()?;
-        self.store().transact(Cause::User, |txn| {
+        self.store().transact(Origin::User, |txn| {
             let mut parent = txn.directory(parent)?;
             require(find(txn, parent.ino, name)?.is_none(), Errno::EXIST)?;
             let mut node = make(txn, caller, &parent, ino, new)?;
@@ -63,12 +63,17 @@ impl Fs {
         })
     }
 
-    /// Makes a file that has no name, and holds it once.
-    pub fn create_unnamed(&self, caller: &Caller<'_>, parent: u64, new: &New<'_>) -> Result<Node> {
+    /// Makes a file that has no name, and pins it once.
+    pub fn create_unnamed(
+        &self,
+        caller: &Caller<'_>,
+        parent: InodeNumber,
+        new: &New<'_>,
+    ) -> Result<Node> {
         self.admit(Need::Space(0))?;
         let ino = self.next_number()?;
-        self.hold(ino);
-        let made = self.store().transact(Cause::User, |txn| {
+        self.pin(ino);
+        let made = self.store().transact(Origin::User, |txn| {
             let parent = txn.directory(parent)?;
             let mut node = make(txn, caller, &parent, ino, new)?;
             node.inode.links = 0;
@@ -76,10 +81,10 @@ impl Fs {
             txn.save(&node)?;
             Ok(node)
         });
-        made.inspect_err(|_| self.release(ino, 1))
+        made.inspect_err(|_| self.unpin(ino, 1))
     }
 
-    pub(super) fn next_number(&self) -> pool::Result<u64> {
+    pub(super) fn next_number(&self) -> pool::Result<InodeNumber> {
         let mut numbers = self.numbers.lock();
         if numbers.is_empty() {
             // Read apart from the write, which every removal of a file would otherwise send round again.
@@ -93,10 +98,10 @@ impl Fs {
             };
             let end = first + NUMBERS_AT_ONCE;
             self.store()
-                .transact(Cause::User, |txn| txn.set(Key::Counter, &Counter(end)))?;
+                .transact(Origin::User, |txn| txn.set(Key::Counter, &Counter(end)))?;
             *numbers = first..end;
         }
-        numbers.next().ok_or(pool::Error::Full)
+        numbers.next().map(InodeNumber).ok_or(pool::Error::Full)
     }
 }
 
@@ -127,7 +132,7 @@ pub fn make(
     txn: &mut Txn<'_>,
     caller: &Caller<'_>,
     parent: &Node,
-    ino: u64,
+    ino: InodeNumber,
     new: &New<'_>,
 ) -> Result<Node> {
     let mut inode = blank(new.mode & 0xffff, caller.uid, caller.gid);

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::compact::Span;
 use super::extents::{self, Extent};
-use super::index::Index;
-use super::{Fs, ROOT, Result};
+use super::typed::TypedTxn;
+use super::{Fs, InodeNumber, ROOT, Result};
 use crate::meta::keys::Key;
 use crate::meta::records::{Entry, Record};
 use crate::pool::{self, Place};
@@ -38,7 +38,7 @@ impl Fs {
     }
 
     /// The inodes that still show damaged bytes, as far as the index can be read.
-    fn owners(&self, damage: &Damage) -> BTreeSet<u64> {
+    fn owners(&self, damage: &Damage) -> BTreeSet<InodeNumber> {
         let mut owners = BTreeSet::new();
         let mut check = |span: Span| {
             let places = damage.get(&span.extent.place.segment).into_iter().flatten();
@@ -61,7 +61,7 @@ impl Fs {
             }
         }
         if tags_lost {
-            let _ = self.browse(|key, value| {
+            let _ = self.for_each_entry(|key, value| {
                 if let Key::Extent(ino, _) = key {
                     check(Span {
                         ino,
@@ -75,7 +75,7 @@ impl Fs {
     }
 
     /// Whether a reader of the file would meet any of these bytes.
-    fn shows(&self, ino: u64, bytes: &Extent) -> Result<bool> {
+    fn shows(&self, ino: InodeNumber, bytes: &Extent) -> Result<bool> {
         self.view(|txn| {
             let node = txn.node(ino)?;
             let pieces = extents::visible(txn, &node, bytes.range(), usize::MAX)?;
@@ -86,7 +86,7 @@ impl Fs {
     }
 
     /// Follows the hints up to the root.
-    fn path(&self, mut ino: u64) -> Result<Vec<u8>> {
+    fn path(&self, mut ino: InodeNumber) -> Result<Vec<u8>> {
         let mut path = Vec::new();
         let mut seen = BTreeSet::new();
         while ino != ROOT {
@@ -103,10 +103,10 @@ impl Fs {
     }
 
     /// Every name of these inodes, from a pass over all directories.
-    fn search_names(&self, inos: &BTreeSet<u64>) -> Vec<Vec<u8>> {
+    fn search_names(&self, inos: &BTreeSet<InodeNumber>) -> Vec<Vec<u8>> {
         let mut paths = Vec::new();
         let mut missing = inos.clone();
-        let _ = self.browse(|key, value| {
+        let _ = self.for_each_entry(|key, value| {
             if let Key::Cookie(parent, _) = key
                 && let entry = Entry::decode(value)?
                 && inos.contains(&entry.ino)
@@ -120,7 +120,7 @@ impl Fs {
         paths.extend(
             missing
                 .iter()
-                .map(|ino| format!("inode {ino}").into_bytes()),
+                .map(|ino| format!("inode {}", ino.0).into_bytes()),
         );
         paths
     }

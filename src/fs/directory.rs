@@ -7,8 +7,8 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::error::require;
-use super::index::Index;
-use super::{Fs, Node, Result};
+use super::typed::TypedTxn;
+use super::{Fs, InodeNumber, Node, Result};
 use crate::meta::keys::Key;
 use crate::meta::records::{Entry, Link, MAX_NAME_BYTES, Record, Time, is_name};
 use crate::meta::{Need, Txn};
@@ -19,7 +19,7 @@ const MAX_LINKS: u32 = 65_000;
 pub const DOTS: u64 = 2;
 
 impl Fs {
-    pub fn lookup(&self, parent: u64, name: &[u8]) -> Result<Option<Node>> {
+    pub fn lookup(&self, parent: InodeNumber, name: &[u8]) -> Result<Option<Node>> {
         self.view(|txn| {
             find(txn, parent, name)?
                 .map(|link| linked(txn, link))
@@ -28,13 +28,13 @@ impl Fs {
     }
 
     /// What `..` leads to.
-    pub fn parent(&self, directory: u64) -> Result<u64> {
+    pub fn parent(&self, directory: InodeNumber) -> Result<InodeNumber> {
         Ok(self.view(|txn| txn.directory(directory))?.inode.parent)
     }
 
     /// Entries with their cookies, from the one after cookie `after` on: `.` and `..`, then at most
     /// `limit` others.
-    pub fn list(&self, ino: u64, after: u64, limit: usize) -> Result<Vec<(u64, Entry)>> {
+    pub fn list(&self, ino: InodeNumber, after: u64, limit: usize) -> Result<Vec<(u64, Entry)>> {
         let (directory, found) = self.view(|txn| -> Result<_> {
             Ok((
                 txn.directory(ino)?,
@@ -57,7 +57,7 @@ impl Fs {
         Ok(entries)
     }
 
-    pub fn read_link(&self, ino: u64) -> Result<Vec<u8>> {
+    pub fn read_link(&self, ino: InodeNumber) -> Result<Vec<u8>> {
         let (node, target) = self.view(|txn| -> Result<_> {
             Ok((txn.node(ino)?, txn.get(&Key::Target(ino).encode())?))
         })?;
@@ -66,7 +66,7 @@ impl Fs {
         Ok(target)
     }
 
-    pub fn link(&self, ino: u64, parent: u64, name: &[u8]) -> Result<Node> {
+    pub fn link(&self, ino: InodeNumber, parent: InodeNumber, name: &[u8]) -> Result<Node> {
         self.change(Need::Space(0), |txn| {
             let mut parent = txn.directory(parent)?;
             let mut node = txn.node(ino)?;
@@ -74,8 +74,8 @@ impl Fs {
             require(!node.inode.is_directory(), Errno::PERM)?;
             require(node.inode.links < MAX_LINKS, Errno::MLINK)?;
             if node.inode.links == 0 {
-                // Reaping may have begun on an orphan that is not held.
-                require(self.holds.has(ino), Errno::NOENT)?;
+                // Reaping may have begun on an orphan that is not pinned.
+                require(self.pins.contains(ino), Errno::NOENT)?;
                 txn.remove(Key::Orphan(ino));
             }
             node.inode.links += 1;
@@ -86,15 +86,15 @@ impl Fs {
         })
     }
 
-    pub fn unlink(&self, parent: u64, name: &[u8]) -> Result<()> {
+    pub fn unlink(&self, parent: InodeNumber, name: &[u8]) -> Result<()> {
         self.remove_name(parent, name, false)
     }
 
-    pub fn remove_directory(&self, parent: u64, name: &[u8]) -> Result<()> {
+    pub fn remove_directory(&self, parent: InodeNumber, name: &[u8]) -> Result<()> {
         self.remove_name(parent, name, true)
     }
 
-    fn remove_name(&self, parent: u64, name: &[u8], directory: bool) -> Result<()> {
+    fn remove_name(&self, parent: InodeNumber, name: &[u8], directory: bool) -> Result<()> {
         self.change(Need::Nothing, |txn| {
             let now = Time::now();
             let mut parent = txn.directory(parent)?;
@@ -104,12 +104,12 @@ impl Fs {
             drop_link(txn, &mut node, directory, now)?;
             Ok(txn.save(&parent)?)
         })?;
-        self.upkeep.want_reaping();
+        self.reclaimer.request_reaping();
         Ok(())
     }
 }
 
-pub fn find(txn: &mut Txn<'_>, parent: u64, name: &[u8]) -> Result<Option<Link>> {
+pub fn find(txn: &mut Txn<'_>, parent: InodeNumber, name: &[u8]) -> Result<Option<Link>> {
     require(name.len() <= MAX_NAME_BYTES, Errno::NAMETOOLONG)?;
     require(is_name(name), Errno::INVAL)?;
     Ok(txn.record(Key::Name(parent, name))?)

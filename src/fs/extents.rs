@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use super::index::Index;
-use super::{BATCH, Node};
+use super::typed::TypedTxn;
+use super::{BATCH, InodeNumber, Node};
 use crate::meta::Txn;
 use crate::meta::keys::Key;
 use crate::meta::records::{MAX_FILE_BYTES, Record, Trim};
@@ -58,7 +58,7 @@ impl Extent {
         })
     }
 
-    fn key(&self, ino: u64) -> Key<'static> {
+    fn key(&self, ino: InodeNumber) -> Key<'static> {
         Key::Extent(ino, self.end())
     }
 }
@@ -66,7 +66,7 @@ impl Extent {
 /// The first `limit` extents that reach into `range`, whole.
 pub fn overlapping(
     txn: &mut Txn<'_>,
-    ino: u64,
+    ino: InodeNumber,
     range: &Range<u64>,
     limit: usize,
 ) -> Result<Vec<Extent>> {
@@ -115,7 +115,7 @@ pub fn visible(
 }
 
 /// Takes `range` out of these extents, and returns how many bytes that freed.
-fn cut(txn: &mut Txn<'_>, ino: u64, extents: &[Extent], range: &Range<u64>) -> Result<u64> {
+fn cut(txn: &mut Txn<'_>, ino: InodeNumber, extents: &[Extent], range: &Range<u64>) -> Result<u64> {
     let mut freed_bytes = 0;
     for extent in extents {
         let Some(inside) = extent.clip(range) else {
@@ -135,7 +135,12 @@ fn cut(txn: &mut Txn<'_>, ino: u64, extents: &[Extent], range: &Range<u64>) -> R
 }
 
 /// Maps the bytes from `start` on to `places`, and returns how many bytes they replace.
-pub fn replace(txn: &mut Txn<'_>, ino: u64, mut start: u64, places: &[Place]) -> Result<u64> {
+pub fn replace(
+    txn: &mut Txn<'_>,
+    ino: InodeNumber,
+    mut start: u64,
+    places: &[Place],
+) -> Result<u64> {
     let range = start..start + places.iter().map(|place| u64::from(place.len)).sum::<u64>();
     let old = overlapping(txn, ino, &range, usize::MAX)?;
     let freed_bytes = cut(txn, ino, &old, &range)?;

@@ -12,17 +12,17 @@ mod directory;
 mod error;
 mod extents;
 mod extract;
-mod holds;
-mod index;
+mod pins;
 mod read;
 mod readahead;
 mod reap;
+mod reclaim;
 mod rename;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
-mod upkeep;
+mod typed;
 mod walk;
 mod write;
 mod xattr;
@@ -32,6 +32,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 
+pub use crate::meta::records::InodeNumber;
 pub use attributes::{CAPABILITIES, Caller, Change};
 pub use create::New;
 pub use error::{Error, Result};
@@ -44,12 +45,12 @@ pub use xattr::SetXattr;
 use crate::disk::Address;
 use crate::meta::keys::Key;
 use crate::meta::records::{Counter, Inode};
-use crate::meta::{Cause, Need, Store, Txn};
+use crate::meta::{Need, Origin, Store, Txn};
 use crate::pool::{self, Pool, Refusal};
-use index::Index;
+use typed::TypedTxn;
 
 /// The inode number of the root directory.
-pub const ROOT: u64 = 1;
+pub const ROOT: InodeNumber = InodeNumber(1);
 /// How many keys one step of a long removal takes. Small in unit tests, so that they take many steps.
 const BATCH: usize = if cfg!(test) { 4 } else { 512 };
 
@@ -72,7 +73,7 @@ pub struct Options {
 /// An inode with its number.
 #[derive(Clone, Debug)]
 pub struct Node {
-    pub ino: u64,
+    pub ino: InodeNumber,
     pub inode: Inode,
 }
 
@@ -83,9 +84,9 @@ pub struct Fs {
     atime: RwLock<attributes::AtimePolicy>,
     /// Inode numbers that are reserved in the index and not yet given out.
     numbers: Mutex<std::ops::Range<u64>>,
-    holds: holds::Holds,
+    pins: pins::Pins,
     readahead: Mutex<readahead::Readahead>,
-    upkeep: upkeep::Upkeep,
+    reclaimer: reclaim::Reclaimer,
 }
 
 impl Fs {
@@ -105,9 +106,9 @@ impl Fs {
             writable_store: OnceLock::new(),
             atime: RwLock::default(),
             numbers: Mutex::default(),
-            holds: holds::Holds::default(),
+            pins: pins::Pins::default(),
             readahead: Mutex::default(),
-            upkeep: upkeep::Upkeep::new(),
+            reclaimer: reclaim::Reclaimer::new(),
         };
         fs.set_atime(options.atime, true);
         fs.prepare().inspect_err(|_| drop(fs.store().close()))?;
@@ -131,7 +132,7 @@ impl Fs {
         // The pool's lock lets only one caller get this far.
         self.writable_store.get_or_init(|| store);
         self.first_store.close()?;
-        self.upkeep.want_reaping();
+        self.reclaimer.request_reaping();
         Ok(self.prepare()?)
     }
 
@@ -155,9 +156,9 @@ impl Fs {
             return Ok(());
         }
         self.store().admit(Need::Nothing)?;
-        self.store().transact(Cause::Upkeep, |txn| {
+        self.store().transact(Origin::Background, |txn| {
             txn.set(Key::Inode(ROOT), &create::empty_root())?;
-            txn.set(Key::Counter, &Counter(ROOT + 1))
+            txn.set(Key::Counter, &Counter(ROOT.0 + 1))
         })?;
         self.store().commit()
     }
@@ -165,15 +166,15 @@ impl Fs {
     /// Starts the threads that commit, repair, reap and compact.
     pub fn start(self: &Arc<Self>) -> io::Result<()> {
         self.store().start()?;
-        self.start_upkeep()
+        self.start_reclaimer()
     }
 
     /// Stops the threads, commits, and releases the disks.
     pub fn close(&self) -> pool::Result<()> {
-        self.stop_upkeep();
-        self.store().close_making_room(|| {
+        self.stop_reclaimer();
+        self.store().close_reclaiming(|| {
             // The kernel does not let go of each file when it unmounts.
-            self.release_all();
+            self.unpin_all();
             self.reap_now()
         })
     }
@@ -197,12 +198,12 @@ impl Fs {
         &self,
         body: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        self.store().transact(Cause::Upkeep, body)
+        self.store().transact(Origin::Background, body)
     }
 
     /// Runs a transaction that a user asked for.
     fn change<T>(&self, need: Need, body: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
         self.admit(need)?;
-        self.store().transact(Cause::User, body)
+        self.store().transact(Origin::User, body)
     }
 }

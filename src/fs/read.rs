@@ -6,8 +6,8 @@ use rustix::io::Errno;
 
 use super::error::require;
 use super::extents::{self, Extent};
-use super::index::Index;
-use super::{BATCH, Fs, Node, Result};
+use super::typed::TypedTxn;
+use super::{BATCH, Fs, InodeNumber, Node, Result};
 use crate::pool::{self, Place};
 
 /// How often a read looks its data up again because compaction or a writer has moved it.
@@ -22,14 +22,19 @@ pub enum Seek {
 
 impl Fs {
     /// Fills `out`, or as much of it as the file has, and returns how much.
-    pub fn read(&self, ino: u64, offset: u64, out: &mut [u8]) -> Result<usize> {
-        let (node, len) = self.read_unnoticed(ino, offset, out)?;
+    pub fn read(&self, ino: InodeNumber, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let (node, len) = self.read_noatime(ino, offset, out)?;
         self.mark_accessed(&node);
         Ok(len)
     }
 
     /// Like `read`, but leaves the access time alone.
-    pub fn read_unnoticed(&self, ino: u64, offset: u64, out: &mut [u8]) -> Result<(Node, usize)> {
+    pub fn read_noatime(
+        &self,
+        ino: InodeNumber,
+        offset: u64,
+        out: &mut [u8],
+    ) -> Result<(Node, usize)> {
         let range = offset..offset.saturating_add(out.len() as u64);
         let mut ahead = self
             .readahead
@@ -51,7 +56,7 @@ impl Fs {
     }
 
     /// The first offset from `offset` on that is data, or is a hole, as the end of the file is.
-    pub fn seek(&self, ino: u64, offset: u64, what: Seek) -> Result<u64> {
+    pub fn seek(&self, ino: InodeNumber, offset: u64, what: Seek) -> Result<u64> {
         let limit = if what == Seek::Data { 1 } else { BATCH };
         let (node, mut pieces) = self.pieces(ino, offset..u64::MAX, limit)?;
         require(offset < node.inode.size, Errno::NXIO)?;
@@ -76,7 +81,7 @@ impl Fs {
 
     pub(super) fn pieces(
         &self,
-        ino: u64,
+        ino: InodeNumber,
         range: Range<u64>,
         limit: usize,
     ) -> Result<(Node, Vec<Extent>)> {
@@ -87,7 +92,7 @@ impl Fs {
         })
     }
 
-    fn prefetch(&self, ino: u64, range: Range<u64>) {
+    fn prefetch(&self, ino: InodeNumber, range: Range<u64>) {
         // A failure is reported to the read that gets there.
         if let Ok((_, pieces)) = self.pieces(ino, range, MAX_PREFETCH_EXTENTS) {
             self.pool().prefetch(&places(&pieces));

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::InodeNumber;
+
 /// How many streams are followed, and how many single reads are remembered.
 const REMEMBERED: usize = 64;
 /// A stream gets nothing ahead of it until it has read this much.
@@ -13,7 +15,7 @@ const MIN_REORDERED_BYTES: u64 = 64 << 10;
 const REORDERED_REQUESTS: u64 = 4;
 
 struct Stream {
-    ino: u64,
+    ino: InodeNumber,
     /// The end of the furthest read.
     next: u64,
     run_bytes: u64,
@@ -32,7 +34,7 @@ impl Readahead {
     /// Notes a read, and returns what to prefetch. No range is returned twice for one stream.
     pub fn observe(
         &mut self,
-        ino: u64,
+        ino: InodeNumber,
         read: &Range<u64>,
         max_window_bytes: u64,
     ) -> Option<Range<u64>> {
@@ -104,7 +106,10 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..50_000 {
             let start = rng.u64(..4096) * 4096;
-            assert_eq!(readahead.observe(2, &(start..start + 4096), WINDOW), None);
+            assert_eq!(
+                readahead.observe(InodeNumber(2), &(start..start + 4096), WINDOW),
+                None
+            );
         }
     }
 
@@ -117,7 +122,9 @@ mod tests {
         for request in 0..1000 {
             for (base, fetched) in bases.iter().zip(&mut fetched) {
                 let start = base + (request ^ 1) * REQUEST;
-                if let Some(ahead) = readahead.observe(2, &(start..start + REQUEST), WINDOW) {
+                if let Some(ahead) =
+                    readahead.observe(InodeNumber(2), &(start..start + REQUEST), WINDOW)
+                {
                     assert!(
                         fetched.is_none_or(|end| end == ahead.start),
                         "a gap or a repeat"
@@ -128,7 +135,7 @@ mod tests {
             }
             for _ in 0..request.min(200) {
                 let start = rng.u64(..1 << 30);
-                readahead.observe(3, &(start..start + 4096), WINDOW);
+                readahead.observe(InodeNumber(3), &(start..start + 4096), WINDOW);
             }
         }
         for (base, fetched) in bases.iter().zip(fetched) {

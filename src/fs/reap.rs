@@ -1,35 +1,37 @@
 //! Removing, a batch at a time, what no reader can see any more: orphans and trimmed extents.
 
 use super::extents::{self, Extent};
-use super::holds::Holds;
-use super::index::Index;
-use super::{BATCH, Fs, Node};
+use super::pins::Pins;
+use super::typed::TypedTxn;
+use super::{BATCH, Fs, InodeNumber, Node};
 use crate::meta::keys::Key;
 use crate::meta::records::Inode;
-use crate::meta::{Cause, Need, Txn};
+use crate::meta::{Need, Origin, Txn};
 use crate::pool::Result;
 
 /// How many markers one step looks at.
 const MARKERS: usize = 32;
 
 /// Where a pass over the markers has got to: the orphans come first, then the trims.
-pub struct Pass(Vec<u8>);
+pub struct ReapCursor(Vec<u8>);
 
-impl Pass {
+impl ReapCursor {
     pub fn new() -> Self {
-        Self(Key::Orphan(0).encode())
+        Self(Key::Orphan(InodeNumber(0)).encode())
     }
 }
 
 impl Fs {
     /// Takes one step. False once the pass is over.
-    pub(super) fn reap(&self, pass: &mut Pass) -> Result<bool> {
-        // Browsing does not conflict with the removals that add markers meanwhile.
-        let markers = self.view(|txn| txn.browse(&pass.0, MARKERS))?;
+    pub(super) fn reap(&self, pass: &mut ReapCursor) -> Result<bool> {
+        // This scan does not conflict with the removals that add markers meanwhile.
+        let markers = self.view(|txn| txn.scan_untracked(&pass.0, MARKERS))?;
         for (key, _) in &markers {
             let finished = match Key::decode(key)? {
-                Key::Orphan(ino) => self.tidy(|txn| remove_orphan(txn, ino, &self.holds))?,
-                Key::Trimmed(ino) => self.tidy(|txn| trim(txn, ino))?,
+                Key::Orphan(ino) => {
+                    self.background_txn(|txn| remove_orphan(txn, ino, &self.pins))?
+                }
+                Key::Trimmed(ino) => self.background_txn(|txn| trim(txn, ino))?,
                 _ => return Ok(false),
             };
             pass.0.clone_from(key);
@@ -41,17 +43,17 @@ impl Fs {
         Ok(markers.len() == MARKERS)
     }
 
-    fn tidy(&self, body: impl FnMut(&mut Txn<'_>) -> Result<bool>) -> Result<bool> {
+    fn background_txn(&self, body: impl FnMut(&mut Txn<'_>) -> Result<bool>) -> Result<bool> {
         self.store().admit(Need::Nothing)?;
-        self.store().transact(Cause::Upkeep, body)
+        self.store().transact(Origin::Background, body)
     }
 }
 
 /// True once the inode is gone, or if it must stay.
-fn remove_orphan(txn: &mut Txn<'_>, ino: u64, holds: &Holds) -> Result<bool> {
+fn remove_orphan(txn: &mut Txn<'_>, ino: InodeNumber, pins: &Pins) -> Result<bool> {
     let inode = txn.record::<Inode>(Key::Inode(ino))?;
-    // In this order, as an inode can be taken hold of for as long as it has a name.
-    if inode.as_ref().is_some_and(|inode| inode.links > 0) || holds.has(ino) {
+    // In this order, as an inode can be pinned for as long as it has a name.
+    if inode.as_ref().is_some_and(|inode| inode.links > 0) || pins.contains(ino) {
         return Ok(true);
     }
     let first = Key::Target(ino);
@@ -74,7 +76,7 @@ fn remove_orphan(txn: &mut Txn<'_>, ino: u64, holds: &Holds) -> Result<bool> {
 }
 
 /// True once the trim is over.
-fn trim(txn: &mut Txn<'_>, ino: u64) -> Result<bool> {
+fn trim(txn: &mut Txn<'_>, ino: InodeNumber) -> Result<bool> {
     // If the inode has been reaped since its marker was seen, there is nothing to advance.
     let mut node = Node {
         ino,

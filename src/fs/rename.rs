@@ -6,14 +6,14 @@ use rustix::io::Errno;
 
 use super::directory::{attach, detach, drop_link, find, linked};
 use super::error::require;
-use super::index::Index;
-use super::{Caller, Fs, New, Node, ROOT, Result, create};
+use super::typed::TypedTxn;
+use super::{Caller, Fs, InodeNumber, New, Node, ROOT, Result, create};
 use crate::meta::records::Time;
-use crate::meta::{Cause, Need, Txn};
+use crate::meta::{Need, Origin, Txn};
 use crate::pool;
 
 /// A directory and a name in it.
-type Name<'a> = (u64, &'a [u8]);
+type Name<'a> = (InodeNumber, &'a [u8]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
@@ -41,10 +41,10 @@ impl Fs {
             Need::Nothing
         })?;
         let whiteout = whiteout.then(|| self.next_number()).transpose()?;
-        self.store().transact(Cause::User, |txn| {
+        self.store().transact(Origin::User, |txn| {
             rename(txn, caller, from, to, how, whiteout)
         })?;
-        self.upkeep.want_reaping();
+        self.reclaimer.request_reaping();
         Ok(())
     }
 }
@@ -55,7 +55,7 @@ fn rename(
     from: Name<'_>,
     to: Name<'_>,
     how: Rename,
-    whiteout: Option<u64>,
+    whiteout: Option<InodeNumber>,
 ) -> Result<()> {
     let now = Time::now();
     // The old directory is the first and the new one is the last, also when they are one.
@@ -116,7 +116,7 @@ fn rename(
 }
 
 /// A directory cannot move to below itself.
-fn refuse_cycle(txn: &mut Txn<'_>, node: &Node, new_parent: u64) -> Result<()> {
+fn refuse_cycle(txn: &mut Txn<'_>, node: &Node, new_parent: InodeNumber) -> Result<()> {
     if !node.inode.is_directory() || node.inode.parent == new_parent {
         return Ok(());
     }

@@ -119,10 +119,12 @@ impl Iterator for Walk<'_> {
         let path = level.path.join(OsStr::from_bytes(&entry.name));
         let place = (level.node.ino, cookie);
         // A directory is entered only by the one name that it records, so no index can form a loop.
-        let is_rightful =
+        let is_its_own_entry =
             |node: &Node| node.ino != ROOT && (node.inode.parent, node.inode.cookie) == place;
         Some(match self.fs.node(entry.ino) {
-            Ok(node) if !node.inode.is_directory() || is_rightful(&node) => self.visit(path, node),
+            Ok(node) if !node.inode.is_directory() || is_its_own_entry(&node) => {
+                self.visit(path, node)
+            }
             Ok(_) => (path, Step::Unreadable(pool::Error::Lost.into())),
             Err(error) => (path, Step::Unreadable(error)),
         })

@@ -6,10 +6,10 @@ use rustix::io::Errno;
 
 use super::attributes::clear_capabilities;
 use super::error::require;
-use super::index::{Index, require_file};
-use super::{Caller, Fs, Node, Result, extents};
+use super::typed::{TypedTxn, require_file};
+use super::{Caller, Fs, InodeNumber, Node, Result, extents};
 use crate::meta::records::{MAX_FILE_BYTES, Time};
-use crate::meta::{Cause, Need, Txn};
+use crate::meta::{Need, Origin, Txn};
 use crate::pool::{self, Tag};
 
 const COPY_CHUNK_BYTES: u64 = 1 << 20;
@@ -30,7 +30,7 @@ impl Fs {
     /// `unprivileged` is the writer, if setuid and setgid are to be cleared.
     pub fn write(
         &self,
-        ino: u64,
+        ino: InodeNumber,
         offset: u64,
         bytes: &[u8],
         unprivileged: Option<&Caller<'_>>,
@@ -40,10 +40,15 @@ impl Fs {
         }
         require(offset < MAX_FILE_BYTES, Errno::FBIG)?;
         let len = (bytes.len() as u64).min(MAX_FILE_BYTES - offset);
-        let appended = self.with_room(|| {
+        let appended = self.reclaiming_if_full(|| {
             self.store().admit(Need::Space(len))?;
-            self.pool()
-                .append(Tag { owner: ino, offset }, &bytes[..len as usize])
+            self.pool().append(
+                Tag {
+                    owner: ino.0,
+                    offset,
+                },
+                &bytes[..len as usize],
+            )
         })?;
         self.change_node(ino, offset..offset + len, |txn, node| {
             mark_written(txn, node)?;
@@ -59,7 +64,7 @@ impl Fs {
         Ok(len as usize)
     }
 
-    pub fn allocate(&self, ino: u64, offset: u64, len: u64, how: Allocate) -> Result<()> {
+    pub fn allocate(&self, ino: InodeNumber, offset: u64, len: u64, how: Allocate) -> Result<()> {
         require(len > 0, Errno::INVAL)?;
         let end = offset.saturating_add(len);
         require(
@@ -84,7 +89,7 @@ impl Fs {
         let inode = self.node(ino)?.inode;
         let beyond_bytes = end.saturating_sub(offset.max(inode.size));
         let missing_bytes = len.saturating_sub(inode.data_bytes).max(beyond_bytes);
-        self.with_room(|| {
+        self.reclaiming_if_full(|| {
             self.store().admit(Need::Space(0))?;
             let fits = missing_bytes <= self.pool().space().free_bytes;
             fits.then_some(()).ok_or(pool::Error::Full)
@@ -94,7 +99,7 @@ impl Fs {
 
     /// Copies from one inode and offset to another, and returns how many bytes, which may be fewer
     /// than were asked for.
-    pub fn copy(&self, from: (u64, u64), to: (u64, u64), len: u64) -> Result<u64> {
+    pub fn copy(&self, from: (InodeNumber, u64), to: (InodeNumber, u64), len: u64) -> Result<u64> {
         // Within one file, the copy itself may move the end.
         let source = self.view(|txn| txn.file(from.0))?;
         let source_bytes = source.inode.size.saturating_sub(from.1);
@@ -117,12 +122,12 @@ impl Fs {
     /// Changes a node in one transaction, once no trim of it reaches into `range`. Comes after `admit`.
     pub(super) fn change_node(
         &self,
-        ino: u64,
+        ino: InodeNumber,
         range: Range<u64>,
         mut body: impl FnMut(&mut Txn<'_>, &mut Node) -> Result<()>,
     ) -> Result<Node> {
         loop {
-            let changed = self.store().transact(Cause::User, |txn| -> Result<_> {
+            let changed = self.store().transact(Origin::User, |txn| -> Result<_> {
                 let mut node = txn.node(ino)?;
                 if node
                     .inode
@@ -146,19 +151,19 @@ impl Fs {
     /// Makes a change that may call `extents::discard`. Comes after `admit`.
     pub(super) fn remove_contents(
         &self,
-        ino: u64,
+        ino: InodeNumber,
         body: impl FnMut(&mut Txn<'_>, &mut Node) -> Result<()>,
     ) -> Result<Node> {
         let node = self.change_node(ino, 0..u64::MAX, body)?;
         let Some(trim) = node.inode.trim else {
             return Ok(node);
         };
-        self.upkeep.want_reaping();
+        self.reclaimer.request_reaping();
         if !trim.counted {
             return Ok(node);
         }
         // The file's count of blocks is true only once the trim is over. The change has been made
-        // whatever happens here, and upkeep finishes what this does not.
+        // whatever happens here, and the reclaimer finishes what this does not.
         Ok(self
             .change_node(ino, trim.range(), |_, _| Ok(()))
             .unwrap_or(node))

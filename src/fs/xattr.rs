@@ -4,8 +4,8 @@ use rustix::io::Errno;
 
 use super::acl::{self, Acl};
 use super::error::require;
-use super::index::Index;
-use super::{Caller, Fs, Node, Result};
+use super::typed::TypedTxn;
+use super::{Caller, Fs, InodeNumber, Node, Result};
 use crate::meta::keys::Key;
 use crate::meta::records::{MAX_NAME_BYTES, Time};
 use crate::meta::{Need, Txn};
@@ -24,14 +24,14 @@ pub enum SetXattr {
 }
 
 impl Fs {
-    pub fn xattr(&self, ino: u64, name: &[u8]) -> Result<Vec<u8>> {
+    pub fn xattr(&self, ino: InodeNumber, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
         let value = self.view(|txn| txn.get(&Key::Xattr(ino, name).encode()))?;
         Ok(value.ok_or(Errno::NODATA)?)
     }
 
     /// Names and values, in the order of the names.
-    pub fn xattrs(&self, ino: u64) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    pub fn xattrs(&self, ino: InodeNumber) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let found = self.view(|txn| txn.scan_kind(Key::Xattr(ino, b""), MAX_BYTES))?;
         let named = found
             .into_iter()
@@ -43,7 +43,7 @@ impl Fs {
     }
 
     /// The names that this user may see, each followed by a zero byte.
-    pub fn list_xattrs(&self, ino: u64, uid: u32) -> Result<Vec<u8>> {
+    pub fn list_xattrs(&self, ino: InodeNumber, uid: u32) -> Result<Vec<u8>> {
         let names = self.xattrs(ino)?.into_iter().map(|(name, _)| name);
         let visible = names.filter(|name| uid == 0 || !name.starts_with(b"trusted."));
         Ok(visible
@@ -54,7 +54,7 @@ impl Fs {
     pub fn set_xattr(
         &self,
         caller: &Caller<'_>,
-        ino: u64,
+        ino: InodeNumber,
         name: &[u8],
         value: &[u8],
         how: SetXattr,
@@ -81,7 +81,7 @@ impl Fs {
         })
     }
 
-    pub fn remove_xattr(&self, ino: u64, name: &[u8]) -> Result<()> {
+    pub fn remove_xattr(&self, ino: InodeNumber, name: &[u8]) -> Result<()> {
         check_name(name)?;
         self.change(Need::Nothing, |txn| {
             let mut node = txn.node(ino)?;

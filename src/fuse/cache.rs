@@ -4,13 +4,15 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 
-use fuser::{INodeNo, Notifier};
+use fuser::Notifier;
+
+use crate::fs::InodeNumber;
 
 pub enum Cached {
     /// Its attributes, and its contents or listing.
-    Inode(u64),
+    Inode(InodeNumber),
     /// What a name in a directory leads to.
-    Name(u64, Vec<u8>),
+    Name(InodeNumber, Vec<u8>),
 }
 
 /// A notification fails if the kernel has nothing cached or the mount is gone, which is as good.
@@ -23,9 +25,9 @@ impl KernelCache {
     }
 
     /// Waits for no other request, so it may come before a reply.
-    pub fn invalidate_listing(&self, directory: u64) {
+    pub fn invalidate_listing(&self, directory: InodeNumber) {
         if let Some(notifier) = self.0.get() {
-            let _ = notifier.inval_inode(INodeNo(directory), 0, 0);
+            let _ = notifier.inval_inode(directory.into(), 0, 0);
         }
     }
 
@@ -38,9 +40,9 @@ impl KernelCache {
         let started = thread.spawn(move || {
             for cached in stale {
                 let _ = match cached {
-                    Cached::Inode(ino) => notifier.inval_inode(INodeNo(ino), 0, 0),
+                    Cached::Inode(ino) => notifier.inval_inode(ino.into(), 0, 0),
                     Cached::Name(parent, name) => {
-                        notifier.inval_entry(INodeNo(parent), OsStr::from_bytes(&name))
+                        notifier.inval_entry(parent.into(), OsStr::from_bytes(&name))
                     }
                 };
             }

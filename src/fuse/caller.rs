@@ -5,12 +5,12 @@ use std::collections::VecDeque;
 use fuser::Request;
 use parking_lot::Mutex;
 
-use crate::fs::Caller;
+use crate::fs::{Caller, InodeNumber};
 
 const CAP_FSETID: u32 = 4;
 const CAP_SYS_ADMIN: u32 = 21;
 /// More than can be between two requests of one call at once.
-const MOST_REMOVALS: usize = 256;
+const MAX_REMOVALS: usize = 256;
 
 /// A request carries neither supplementary groups nor capabilities, so those come from `/proc`.
 pub struct Sender {
@@ -78,17 +78,17 @@ pub fn with_caller<T>(request: &Request, call: impl FnOnce(&Caller<'_>) -> T) ->
 /// Before a write the kernel removes them, and then sends a `setattr` that sets nothing. Only the
 /// removal tells that request from the one for `chown(-1, -1)`.
 #[derive(Default)]
-pub struct CapabilityRemovals(Mutex<VecDeque<(u32, u64)>>);
+pub struct CapabilityRemovals(Mutex<VecDeque<(u32, InodeNumber)>>);
 
 impl CapabilityRemovals {
-    pub fn record(&self, request: &Request, ino: u64) {
+    pub fn record(&self, request: &Request, ino: InodeNumber) {
         let mut removals = self.0.lock();
-        removals.truncate(MOST_REMOVALS);
+        removals.truncate(MAX_REMOVALS);
         removals.push_front((request.pid(), ino));
     }
 
     /// Whether the sender has made one on this file since the last call.
-    pub fn take(&self, request: &Request, ino: u64) -> bool {
+    pub fn take(&self, request: &Request, ino: InodeNumber) -> bool {
         let mut removals = self.0.lock();
         let before = removals.len();
         removals.retain(|&removal| removal != (request.pid(), ino));

@@ -6,12 +6,24 @@ use fuser::{
 use rustix::fs::FileType as Kind;
 use rustix::io::Errno as Refusal;
 
-use crate::fs::{Allocate, Error, Node, ROOT, Rename, Result, Seek, SetXattr};
+use crate::fs::{Allocate, Error, InodeNumber, Node, ROOT, Rename, Result, Seek, SetXattr};
 use crate::meta::records::Time;
 
 pub const BLOCK_BYTES: u32 = 4096;
 /// Programs size their buffers by `st_blksize`, and each write is a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+impl From<INodeNo> for InodeNumber {
+    fn from(ino: INodeNo) -> Self {
+        Self(ino.0)
+    }
+}
+
+impl From<InodeNumber> for INodeNo {
+    fn from(ino: InodeNumber) -> Self {
+        Self(ino.0)
+    }
+}
 
 pub fn errno(error: Error) -> Errno {
     if let Error::Pool(cause) = &error {
@@ -23,7 +35,7 @@ pub fn errno(error: Error) -> Errno {
 
 pub fn attr(Node { ino, inode }: &Node) -> FileAttr {
     FileAttr {
-        ino: INodeNo(*ino),
+        ino: (*ino).into(),
         size: inode.size,
         blocks: inode.data_bytes.div_ceil(512),
         atime: inode.accessed.into(),

@@ -14,7 +14,7 @@ use super::caller::{CapabilityRemovals, Sender, with_caller};
 use super::convert::{self, BLOCK_BYTES, attr, errno, generation, reply_empty, reply_xattr};
 use super::state::{MountState, UNKNOWN_HANDLE, handle_for};
 use super::tuning::{self, LIFETIME};
-use crate::fs::{CAPABILITIES, Change, Error, Fs, New, Node, Result};
+use crate::fs::{CAPABILITIES, Change, Error, Fs, InodeNumber, New, Node, Result};
 use crate::meta::records::{Entry, Inode, MAX_NAME_BYTES, Time};
 use crate::pool;
 
@@ -57,17 +57,18 @@ impl Requests {
 
     fn make(&self, request: &Request, parent: INodeNo, name: &OsStr, new: New<'_>) -> Result<Node> {
         let made = with_caller(request, |caller| {
-            self.fs.create(caller, parent.0, name.as_bytes(), &new)
+            self.fs.create(caller, parent.into(), name.as_bytes(), &new)
         });
-        self.state.sync_names(&[(parent.0, name.as_bytes())], made)
+        self.state
+            .sync_names(&[(parent.into(), name.as_bytes())], made)
     }
 
     fn reply_entry(&self, reply: ReplyEntry, result: Result<Node>) {
-        reply_held(reply, result.inspect(|node| self.fs.hold(node.ino)));
+        reply_pinned(reply, result.inspect(|node| self.fs.pin(node.ino)));
     }
 
     /// The kernel keeps a directory's listing until its time changes, and a move changes only `..`.
-    fn invalidate_if_directory(&self, (parent, name): (u64, &[u8])) {
+    fn invalidate_if_directory(&self, (parent, name): (InodeNumber, &[u8])) {
         if let Ok(Some(node)) = self.fs.lookup(parent, name)
             && node.inode.is_directory()
         {
@@ -87,7 +88,7 @@ impl Requests {
     }
 }
 
-fn bare(ino: u64, mode: u32) -> Node {
+fn bare(ino: InodeNumber, mode: u32) -> Node {
     let inode = Inode {
         mode,
         links: 1,
@@ -105,7 +106,7 @@ fn new(mode: u32, umask: u32, rdev: u32) -> New<'static> {
     }
 }
 
-fn reply_held(reply: ReplyEntry, result: Result<Node>) {
+fn reply_pinned(reply: ReplyEntry, result: Result<Node>) {
     answer!(reply, result, node => reply.entry(&LIFETIME, &attr(&node), generation(&node)));
 }
 
@@ -125,31 +126,31 @@ impl Filesystem for Requests {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         // The kernel asks for these two when it has a file handle and no longer has its inode.
         if name == "." {
-            return reply_held(reply, self.fs.hold_by_number(parent.0));
+            return reply_pinned(reply, self.fs.pin_by_number(parent.into()));
         } else if name == ".." {
-            let above = self.fs.parent(parent.0).and_then(|ino| self.fs.hold_by_number(ino));
-            return reply_held(reply, above);
+            let above = self.fs.parent(parent.into()).and_then(|ino| self.fs.pin_by_number(ino));
+            return reply_pinned(reply, above);
         }
-        match self.fs.lookup(parent.0, name.as_bytes()).transpose() {
+        match self.fs.lookup(parent.into(), name.as_bytes()).transpose() {
             Some(found) => self.reply_entry(reply, found),
             // Inode 0 lets the kernel remember that the name is not there.
-            None => reply_held(reply, Ok(bare(0, libc::S_IFREG))),
+            None => reply_pinned(reply, Ok(bare(InodeNumber(0), libc::S_IFREG))),
         }
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.fs.release(ino.0, lookups);
+        self.fs.unpin(ino.into(), lookups);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.fs.node(ino.0), node => reply.attr(&LIFETIME, &attr(&node)));
+        answer!(reply, self.fs.node(ino.into()), node => reply.attr(&LIFETIME, &attr(&node)));
     }
 
     fn statx(
         &self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
         reply: ReplyStatx,
     ) {
-        answer!(reply, self.fs.node(ino.0), node => {
+        answer!(reply, self.fs.node(ino.into()), node => {
             let btime = Some(node.inode.born.into());
             reply.statx(&LIFETIME, &StatxAttr { btime, ..attr(&node).into() });
         });
@@ -168,15 +169,15 @@ impl Filesystem for Requests {
         // A request that sets nothing is `chown(-1, -1)`, or comes before a change to a file with
         // privileges. Both clear the bits, and only from this reply does the kernel learn of it.
         // The exception is a change by root, which costs a file its capabilities alone.
-        let is_by_root = self.removals.take(request, ino.0) && Sender::of(request).keeps_setid();
+        let is_by_root = self.removals.take(request, ino.into()) && Sender::of(request).keeps_setid();
         change.clear_setid |= change == Change::default() && !is_by_root;
-        let changed = with_caller(request, |caller| self.fs.set_attributes(caller, ino.0, &change));
-        let changed = self.state.sync_inode(ino.0, handle.unwrap_or(UNKNOWN_HANDLE), changed);
+        let changed = with_caller(request, |caller| self.fs.set_attributes(caller, ino.into(), &change));
+        let changed = self.state.sync_inode(ino.into(), handle.unwrap_or(UNKNOWN_HANDLE), changed);
         answer!(reply, changed, node => reply.attr(&LIFETIME, &attr(&node)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(reply, self.fs.read_link(ino.0), target => reply.data(&target));
+        answer!(reply, self.fs.read_link(ino.into()), target => reply.data(&target));
     }
 
     fn mknod(
@@ -207,7 +208,7 @@ impl Filesystem for Requests {
         _: bool, _: Owner, reply: ReplyCreate,
     ) {
         let made = self.make(request, parent, name, new(mode, umask, 0));
-        reply_created(reply, flags, made.inspect(|node| self.fs.hold(node.ino)));
+        reply_created(reply, flags, made.inspect(|node| self.fs.pin(node.ino)));
     }
 
     fn tmpfile(
@@ -215,30 +216,30 @@ impl Filesystem for Requests {
         _: Owner, reply: ReplyCreate,
     ) {
         let file = new(mode, umask, 0);
-        let made = with_caller(request, |caller| self.fs.create_unnamed(caller, parent.0, &file));
+        let made = with_caller(request, |caller| self.fs.create_unnamed(caller, parent.into(), &file));
         reply_created(reply, flags, made);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked = self.fs.link(ino.0, parent.0, name.as_bytes());
-        self.reply_entry(reply, self.state.sync_names(&[(parent.0, name.as_bytes())], linked));
+        let linked = self.fs.link(ino.into(), parent.into(), name.as_bytes());
+        self.reply_entry(reply, self.state.sync_names(&[(parent.into(), name.as_bytes())], linked));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let removed = self.fs.unlink(parent.0, name.as_bytes());
-        reply_empty(reply, self.state.sync_names(&[(parent.0, name.as_bytes())], removed));
+        let removed = self.fs.unlink(parent.into(), name.as_bytes());
+        reply_empty(reply, self.state.sync_names(&[(parent.into(), name.as_bytes())], removed));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let removed = self.fs.remove_directory(parent.0, name.as_bytes());
-        reply_empty(reply, self.state.sync_names(&[(parent.0, name.as_bytes())], removed));
+        let removed = self.fs.remove_directory(parent.into(), name.as_bytes());
+        reply_empty(reply, self.state.sync_names(&[(parent.into(), name.as_bytes())], removed));
     }
 
     fn rename(
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
         new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let (from, to) = ((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()));
+        let (from, to) = ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
         let renamed = convert::rename(flags)
             .and_then(|how| with_caller(request, |caller| self.fs.rename(caller, from, to, how)));
         if renamed.is_ok() && parent != new_parent {
@@ -276,8 +277,8 @@ impl Filesystem for Requests {
             buffer.resize(buffer.len().max(size as usize), 0);
             let out = &mut buffer[..size as usize];
             let read = match flags.0 & libc::O_NOATIME {
-                0 => self.fs.read(ino.0, offset, out),
-                _ => self.fs.read_unnoticed(ino.0, offset, out).map(|(_, len)| len),
+                0 => self.fs.read(ino.into(), offset, out),
+                _ => self.fs.read_noatime(ino.into(), offset, out).map(|(_, len)| len),
             };
             answer!(reply, read, len => reply.data(&buffer[..len]));
         });
@@ -289,7 +290,7 @@ impl Filesystem for Requests {
     ) {
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = with_caller(request, |caller| {
-            self.fs.write(ino.0, offset, data, unprivileged.then_some(caller))
+            self.fs.write(ino.into(), offset, data, unprivileged.then_some(caller))
         });
         answer!(reply, written, len => reply.written(len as u32));
     }
@@ -299,15 +300,15 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let how = convert::allocate(mode);
-        let allocated = how.and_then(|how| self.fs.allocate(ino.0, offset, len, how));
-        reply_empty(reply, self.state.sync_inode(ino.0, handle, allocated));
+        let allocated = how.and_then(|how| self.fs.allocate(ino.into(), offset, len, how));
+        reply_empty(reply, self.state.sync_inode(ino.into(), handle, allocated));
     }
 
     fn lseek(
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
-        let found = convert::seek(whence).and_then(|what| self.fs.seek(ino.0, offset as u64, what));
+        let found = convert::seek(whence).and_then(|what| self.fs.seek(ino.into(), offset as u64, what));
         answer!(reply, found, offset => reply.offset(offset as i64));
     }
 
@@ -319,8 +320,8 @@ impl Filesystem for Requests {
             // Only the kernel knows whether the file has `O_SYNC`. This has it copy by writing.
             return reply.error(Errno::EOPNOTSUPP);
         }
-        let copied = self.fs.copy((from.0, from_offset), (to.0, to_offset), len);
-        let copied = self.state.sync_inode(to.0, handle, copied);
+        let copied = self.fs.copy((from.into(), from_offset), (to.into(), to_offset), len);
+        let copied = self.state.sync_inode(to.into(), handle, copied);
         answer!(reply, copied, len => reply.written(len as u32));
     }
 
@@ -340,10 +341,10 @@ impl Filesystem for Requests {
         &self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory,
     ) {
         let limit = reply.remaining_capacity() / ENTRY_BYTES;
-        answer!(reply, self.fs.list(ino.0, after, limit), entries => {
+        answer!(reply, self.fs.list(ino.into(), after, limit), entries => {
             for (cookie, entry) in entries {
                 let kind = convert::file_type(entry.kind());
-                if reply.add(INodeNo(entry.ino), cookie, kind, OsStr::from_bytes(&entry.name)) {
+                if reply.add(entry.ino.into(), cookie, kind, OsStr::from_bytes(&entry.name)) {
                     break;
                 }
             }
@@ -355,7 +356,7 @@ impl Filesystem for Requests {
         &self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus,
     ) {
         let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
-        let listed = self.fs.list(ino.0, after, limit).and_then(|entries| {
+        let listed = self.fs.list(ino.into(), after, limit).and_then(|entries| {
             let nodes = entries.iter().map(|(_, entry)| self.listed(entry));
             Ok((nodes.collect::<Result<Vec<_>>>()?, entries))
         });
@@ -367,7 +368,7 @@ impl Filesystem for Requests {
                     break;
                 }
                 if name != "." && name != ".." {
-                    self.fs.hold(entry.ino);
+                    self.fs.pin(entry.ino);
                 }
             }
             reply.ok();
@@ -388,25 +389,25 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let set = convert::set_xattr(flags).and_then(|how| {
-            with_caller(request, |caller| self.fs.set_xattr(caller, ino.0, name.as_bytes(), value, how))
+            with_caller(request, |caller| self.fs.set_xattr(caller, ino.into(), name.as_bytes(), value, how))
         });
-        reply_empty(reply, self.state.sync_inode(ino.0, UNKNOWN_HANDLE, set));
+        reply_empty(reply, self.state.sync_inode(ino.into(), UNKNOWN_HANDLE, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        reply_xattr(reply, size, self.fs.xattr(ino.0, name.as_bytes()));
+        reply_xattr(reply, size, self.fs.xattr(ino.into(), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        reply_xattr(reply, size, self.fs.list_xattrs(ino.0, request.uid().unwrap_or(u32::MAX)));
+        reply_xattr(reply, size, self.fs.list_xattrs(ino.into(), request.uid().unwrap_or(u32::MAX)));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let removed = self.fs.remove_xattr(ino.0, name.as_bytes());
+        let removed = self.fs.remove_xattr(ino.into(), name.as_bytes());
         if removed.is_ok() && name.as_bytes() == CAPABILITIES {
-            self.removals.record(request, ino.0);
+            self.removals.record(request, ino.into());
         }
-        reply_empty(reply, self.state.sync_inode(ino.0, UNKNOWN_HANDLE, removed));
+        reply_empty(reply, self.state.sync_inode(ino.into(), UNKNOWN_HANDLE, removed));
     }
 
     fn ioctl(

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::cache::{Cached, KernelCache};
 use super::{Flags, Sender};
-use crate::fs::{Fs, Result};
+use crate::fs::{Fs, InodeNumber, Result};
 
 /// Takes an `ioctl`'s number and input, and gives its output. `ENOSYS` if it is not known.
 pub type Ioctl =
@@ -74,7 +74,7 @@ impl MountState {
     /// Follows each change to a file other than a write, after which the kernel sends `fsync` itself.
     pub(super) fn sync_inode<T>(
         &self,
-        ino: u64,
+        ino: InodeNumber,
         handle: FileHandle,
         change: Result<T>,
     ) -> Result<T> {
@@ -84,9 +84,13 @@ impl MountState {
     }
 
     /// Follows each change to these names.
-    pub(super) fn sync_names<T>(&self, names: &[(u64, &[u8])], change: Result<T>) -> Result<T> {
+    pub(super) fn sync_names<T>(
+        &self,
+        names: &[(InodeNumber, &[u8])],
+        change: Result<T>,
+    ) -> Result<T> {
         self.sync_if(self.dirsync.load(Ordering::SeqCst), change, || {
-            let of_name = |&(parent, name): &(u64, &[u8])| {
+            let of_name = |&(parent, name): &(InodeNumber, &[u8])| {
                 [Cached::Inode(parent), Cached::Name(parent, name.to_vec())]
             };
             names.iter().flat_map(of_name).collect()

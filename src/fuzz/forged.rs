@@ -125,7 +125,7 @@ impl Fixture {
         let _ = (add_file(&fs, FILES[2]), fs.sync());
         let _ = (fs.pool().request_repair(&[]), fs.pool().request_scrub());
         for _ in 0..16 {
-            let _ = (fs.pool().work(), fs.upkeep());
+            let _ = (fs.pool().work(), fs.reclaim_step());
         }
         let _ = (fs.pool().status(), fs.damaged_files());
         let _ = (fs.pool().worth_compacting(true), fs.close());

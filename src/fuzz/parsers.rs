@@ -4,7 +4,7 @@ use super::forged::FIXTURE;
 use crate::code::{Code, Spec};
 use crate::disk::blocks::{self, BLOCK};
 use crate::meta::keys::Key;
-use crate::meta::records::{Counter, Entry, Inode, Link, Record as _};
+use crate::meta::records::{Counter, Entry, Inode, InodeNumber, Link, Record as _};
 use crate::pool::format::frame::{Framing, Purpose, SECTOR};
 use crate::pool::format::geometry::Geometry;
 use crate::pool::format::history::Stamp;
@@ -156,8 +156,11 @@ pub fn index_samples() -> Vec<Vec<u8>> {
         mode: libc::S_IFREG,
         ..Inode::default()
     };
-    let entry = Entry::new(2, inode.kind(), b"name");
-    let link = Link { ino: 2, cookie: 3 };
+    let entry = Entry::new(InodeNumber(2), inode.kind(), b"name");
+    let link = Link {
+        ino: InodeNumber(2),
+        cookie: 3,
+    };
     let values = [
         inode.encode(),
         entry.encode(),
@@ -165,9 +168,9 @@ pub fn index_samples() -> Vec<Vec<u8>> {
         SEGMENT.whole().encode(),
     ];
     let keys = [
-        Key::Name(1, b"name"),
-        Key::Extent(2, 4096),
-        Key::Xattr(2, b"user.a"),
+        Key::Name(InodeNumber(1), b"name"),
+        Key::Extent(InodeNumber(2), 4096),
+        Key::Xattr(InodeNumber(2), b"user.a"),
     ];
     values
         .into_iter()

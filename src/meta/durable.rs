@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering;
 use super::{Need, Store};
 use crate::pool::{Committer, Error, Result, Urgency};
 
-/// Changes of this weight are committed early, and twice as much makes their authors wait.
-const HEAVY: usize = 4 << 20;
+/// This many bytes of changes are committed early, and twice as much makes their authors wait.
+const DIRTY_LIMIT_BYTES: usize = 4 << 20;
 /// With little space left, a commit must fit in the disks' reserves.
-const HEAVY_WHEN_TIGHT: usize = 256 << 10;
-const ROOM_FOR_HEAVY_BYTES: u64 = 256 << 20;
-const MOST_KEYS_PER_RECORD: usize = 8192;
+const LOW_SPACE_DIRTY_LIMIT_BYTES: usize = 256 << 10;
+const LOW_SPACE_BYTES: u64 = 256 << 20;
+const MAX_KEYS_PER_RECORD: usize = 8192;
 
 impl Store {
     /// Comes before each change and its `Pool::append`: waits while too much is unwritten, and
@@ -22,13 +22,14 @@ impl Store {
         } else {
             None
         })?;
-        let weight = self.overlay.read().active.weight;
-        if weight > self.heavy() {
+        let charged_bytes = self.overlay.read().active.charged_bytes;
+        if charged_bytes > self.dirty_limit_bytes() {
             self.pool.commit_wanted.raise();
         }
         let is_overdue = || {
             let overlay = self.overlay.read();
-            overlay.active.weight > 2 * self.heavy() || overlay.frozen.weight > 4 * HEAVY
+            overlay.active.charged_bytes > 2 * self.dirty_limit_bytes()
+                || overlay.frozen.charged_bytes > 4 * DIRTY_LIMIT_BYTES
         };
         if is_overdue() {
             let committer = self.pool.committer();
@@ -39,11 +40,11 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn heavy(&self) -> usize {
-        if self.pool.free_bytes() < ROOM_FOR_HEAVY_BYTES {
-            HEAVY_WHEN_TIGHT
+    pub(super) fn dirty_limit_bytes(&self) -> usize {
+        if self.pool.free_bytes() < LOW_SPACE_BYTES {
+            LOW_SPACE_DIRTY_LIMIT_BYTES
         } else {
-            HEAVY
+            DIRTY_LIMIT_BYTES
         }
     }
 
@@ -55,12 +56,12 @@ impl Store {
         if self.pool.is_read_only() || is_done() {
             return Ok(());
         }
-        // Whoever had the turn before may have taken these changes along.
+        // Whoever had the committer before may have taken these changes along.
         let mut committer = self.pool.committer();
         if is_done() {
             return Ok(());
         }
-        if committer.may_journal() && self.overlay.read().unjournaled_keys() <= MOST_KEYS_PER_RECORD
+        if committer.may_journal() && self.overlay.read().unjournaled_keys() <= MAX_KEYS_PER_RECORD
         {
             let mut overlay = self.overlay.write();
             let (record, changes) = (overlay.take_record(), overlay.changes);
@@ -76,7 +77,7 @@ impl Store {
 
     /// Makes every change so far durable, and deletes the segments that are dead.
     pub fn commit(&self) -> Result<()> {
-        if self.has_news() {
+        if self.is_dirty() {
             self.write_root(self.pool.committer(), false)?;
         }
         self.pool.empty_trash();
@@ -84,7 +85,7 @@ impl Store {
     }
 
     /// Whether a commit would have anything to do.
-    pub fn has_news(&self) -> bool {
+    pub fn is_dirty(&self) -> bool {
         !self.pool.is_read_only()
             && (!self.overlay.read().is_empty()
                 || self.pool.urgency() != Urgency::Never
@@ -103,7 +104,7 @@ impl Store {
         Ok(())
     }
 
-    /// Returns the snapshot and the changes that the root has replaced.
+    /// Returns the read view and the changes that the root has replaced.
     fn write_one_root(
         &self,
         committer: &mut Committer,
@@ -117,20 +118,20 @@ impl Store {
         drop(overlay);
         self.pool.start_writing();
         let mut attempt = || {
-            self.mend_index(&mut index)?;
+            self.reopen_if_broken(&mut index)?;
             index.commit(committer, &frozen, is_last)
         };
         // A reader's failure breaks the index for everyone, and a disk may have only just come back.
-        let snapshot = attempt().or_else(|error| match error {
+        let read_view = attempt().or_else(|error| match error {
             Error::Moved | Error::Unavailable => {
                 self.pool.require_writable().and_then(|()| attempt())
             }
             error => Err(error),
         });
-        let snapshot = Arc::new(snapshot.inspect_err(|error| self.note_failure(error))?);
+        let read_view = Arc::new(read_view.inspect_err(|error| self.note_failure(error))?);
         let mut overlay = self.overlay.write();
         let replaced = (
-            std::mem::replace(&mut overlay.snapshot, snapshot),
+            std::mem::replace(&mut overlay.read_view, read_view),
             std::mem::take(&mut overlay.frozen),
         );
         drop(overlay);
@@ -140,11 +141,11 @@ impl Store {
 
     /// Stops the threads, commits, and releases the disks.
     pub fn close(&self) -> Result<()> {
-        self.close_making_room(|| Err(Error::Full))
+        self.close_reclaiming(|| Err(Error::Full))
     }
 
-    /// Like `close`. If the commit does not fit, it is tried again after `make_room`.
-    pub fn close_making_room(&self, make_room: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Like `close`. If the commit does not fit, it is tried again after `reclaim`.
+    pub fn close_reclaiming(&self, reclaim: impl FnOnce() -> Result<()>) -> Result<()> {
         let no_change = self.overlay.write();
         if self.is_closed.swap(true, Ordering::Relaxed) {
             return Ok(());
@@ -165,10 +166,10 @@ impl Store {
         };
         let mut committed = commit();
         if committed == Err(Error::Full) {
-            self.is_making_room.store(true, Ordering::Relaxed);
-            let made_room = make_room();
-            self.is_making_room.store(false, Ordering::Relaxed);
-            committed = made_room.and_then(|()| commit());
+            self.is_reclaiming.store(true, Ordering::Relaxed);
+            let reclaimed = reclaim();
+            self.is_reclaiming.store(false, Ordering::Relaxed);
+            committed = reclaimed.and_then(|()| commit());
         }
         self.pool.release();
         // Without a last root, nothing is lost that was durable already.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Entries;
 use super::overlay::Layer;
-use super::tree::{Tree, View};
+use super::tree::{Tree, TreeView};
 use crate::pool::format::{decode, encode};
 use crate::pool::{Committer, Error, Page, Pages, Pool, Refusal, Result};
 
@@ -19,7 +19,7 @@ const CACHE_BYTES: usize = 96 << 20;
 /// The old tree's cache during a rebuild, which must not double the memory that the index takes.
 const FORMER_CACHE_BYTES: usize = 8 << 20;
 /// A rebuild begins when the pages take this many times the bytes of the entries, and some more.
-const BLOAT: u64 = 3;
+const MAX_SPACE_AMPLIFICATION: u64 = 3;
 const SLACK_BYTES: u64 = if cfg!(test) { 96 << 10 } else { 1 << 20 };
 const BORROWED_BYTES: u64 = 8 << 20;
 const COPIED_PER_COMMIT: usize = if cfg!(test) { 16 } else { 1 << 17 };
@@ -50,15 +50,15 @@ pub struct Index {
     /// The old tree still has the cache that it had before the rebuild began.
     has_both_caches: bool,
     /// The other space may have pages that nothing needs.
-    has_leftovers: bool,
+    has_stale_pages: bool,
     /// Entries have changed since the last rebuild began. Only then may another, so it cannot loop.
     has_changed: bool,
 }
 
-/// The index as of one moment.
-pub struct Snapshot {
-    view: View,
-    former: Option<(View, Vec<u8>)>,
+/// The index as of one root.
+pub struct ReadView {
+    view: TreeView,
+    former: Option<(TreeView, Vec<u8>)>,
 }
 
 impl Header {
@@ -94,7 +94,7 @@ impl Index {
             .as_ref()
             .map(|&(len, _)| Tree::open(pool, header.space ^ 1, len, FORMER_CACHE_BYTES))
             .transpose()?;
-        let has_leftovers = former.is_none()
+        let has_stale_pages = former.is_none()
             && !pool
                 .stored_pages(
                     Page {
@@ -112,17 +112,17 @@ impl Index {
             is_dirty: false,
             is_broken: false,
             has_both_caches: false,
-            has_leftovers,
+            has_stale_pages,
             has_changed: false,
         })
     }
 
-    pub fn snapshot(&self) -> Result<Snapshot> {
+    pub fn read_view(&self) -> Result<ReadView> {
         let former = self.former.as_ref().zip(self.header.former.as_ref());
         let former = former
             .map(|(tree, (_, boundary))| Ok((tree.view()?, boundary.clone())))
             .transpose()?;
-        Ok(Snapshot {
+        Ok(ReadView {
             view: self.tree.view()?,
             former,
         })
@@ -130,17 +130,20 @@ impl Index {
 
     /// Whether a commit would begin a rebuild, or take one further.
     pub fn wants_commit(&self) -> bool {
-        self.has_leftovers
+        self.has_stale_pages
             || (self.former.is_some() && self.room_bytes() > SLACK_BYTES)
             || self.is_due_for_rebuild()
     }
 
     /// A rebuild needs room for a second copy.
     fn is_due_for_rebuild(&self) -> bool {
-        let wanted = self.header.entry_bytes.saturating_mul(BLOAT);
+        let wanted = self
+            .header
+            .entry_bytes
+            .saturating_mul(MAX_SPACE_AMPLIFICATION);
         self.has_changed
             && self.former.is_none()
-            && !self.has_leftovers
+            && !self.has_stale_pages
             && self.pool.index_state().0 > wanted.saturating_add(SLACK_BYTES)
             && self.room_bytes() >= wanted
     }
@@ -148,7 +151,7 @@ impl Index {
     /// A small copy fits in the disks' reserves. Without it, a pool whose index had taken all of the
     /// space would stay full whatever was removed.
     fn room_bytes(&self) -> u64 {
-        let is_small = self.header.entry_bytes <= BORROWED_BYTES / BLOAT;
+        let is_small = self.header.entry_bytes <= BORROWED_BYTES / MAX_SPACE_AMPLIFICATION;
         let borrowed_bytes = if is_small { BORROWED_BYTES } else { 0 };
         self.pool.free_bytes().saturating_add(borrowed_bytes)
     }
@@ -159,22 +162,22 @@ impl Index {
         committer: &mut Committer,
         changes: &Layer,
         is_last: bool,
-    ) -> Result<Snapshot> {
+    ) -> Result<ReadView> {
         let mut pages = Pages::new();
-        if self.has_leftovers {
-            let leftovers = self.pool.stored_pages(
+        if self.has_stale_pages {
+            let stale_pages = self.pool.stored_pages(
                 Page {
                     space: self.header.space ^ 1,
                     number: 0,
                 },
                 PAGES_DROPPED_PER_COMMIT,
             )?;
-            pages.extend(leftovers.into_iter().map(|page| (page, None)));
+            pages.extend(stale_pages.into_iter().map(|page| (page, None)));
         }
         let drops_all = pages.len() < PAGES_DROPPED_PER_COMMIT;
-        let snapshot = self
+        let read_view = self
             .apply(changes)
-            .and_then(|()| self.snapshot())
+            .and_then(|()| self.read_view())
             .inspect_err(|_| self.is_broken = true)?;
         let files = || {
             self.former
@@ -187,13 +190,13 @@ impl Index {
         committer.commit(&pages, encode(&self.header), is_last)?;
         files().for_each(|file| file.forget_staged());
         self.is_dirty = false;
-        self.has_leftovers &= !drops_all;
+        self.has_stale_pages &= !drops_all;
         if self.header.former.is_none() && self.former.take().is_some() {
-            self.has_leftovers = true;
+            self.has_stale_pages = true;
         }
         // Only opening a tree sets the size of its cache.
         self.is_broken |= std::mem::take(&mut self.has_both_caches) && self.former.is_some();
-        Ok(snapshot)
+        Ok(read_view)
     }
 
     fn apply(&mut self, changes: &Layer) -> Result<()> {
@@ -276,7 +279,7 @@ impl Index {
     }
 }
 
-impl Snapshot {
+impl ReadView {
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         match &self.former {
             Some((former, boundary)) if key >= &boundary[..] => former.get(key),

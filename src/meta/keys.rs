@@ -3,7 +3,7 @@
 //! The owner is an inode number, or 0 for the filesystem's own keys. Numbers are big-endian, so all
 //! that belongs to an inode lies together, and in order.
 
-use super::records::is_name;
+use super::records::{InodeNumber, is_name};
 use crate::pool::{Error, Result};
 
 const INODE: u8 = 1;
@@ -16,28 +16,27 @@ const COUNTER: u8 = 16;
 const ORPHAN: u8 = 17;
 const TRIMMED: u8 = 18;
 
-/// The first field of each is an inode number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Key<'a> {
     /// Holds an `Inode`.
-    Inode(u64),
+    Inode(InodeNumber),
     /// Holds the bytes that a symlink points to.
-    Target(u64),
+    Target(InodeNumber),
     /// Holds the bytes of the extended attribute of this name.
-    Xattr(u64, &'a [u8]),
+    Xattr(InodeNumber, &'a [u8]),
     /// Holds the `Place` of the file bytes that *end* at this offset, so that a forward scan from
     /// any offset meets the extent around it first.
-    Extent(u64, u64),
+    Extent(InodeNumber, u64),
     /// Holds the `Link` of this name in a directory.
-    Name(u64, &'a [u8]),
+    Name(InodeNumber, &'a [u8]),
     /// Holds the `Entry` at this position in a directory's listing.
-    Cookie(u64, u64),
+    Cookie(InodeNumber, u64),
     /// Holds a `Counter`.
     Counter,
     /// Empty. The inode has no name left, and goes once nothing has it open.
-    Orphan(u64),
+    Orphan(InodeNumber),
     /// Empty. The inode has a `Trim` to finish.
-    Trimmed(u64),
+    Trimmed(InodeNumber),
 }
 
 impl<'a> Key<'a> {
@@ -48,7 +47,7 @@ impl<'a> Key<'a> {
             Self::Inode(_) | Self::Target(_) | Self::Counter => join(&[]),
             Self::Xattr(_, name) | Self::Name(_, name) => join(name),
             Self::Extent(_, number) | Self::Cookie(_, number) => join(&number.to_be_bytes()),
-            Self::Orphan(ino) | Self::Trimmed(ino) => join(&ino.to_be_bytes()),
+            Self::Orphan(ino) | Self::Trimmed(ino) => join(&ino.0.to_be_bytes()),
         }
     }
 
@@ -67,28 +66,29 @@ impl<'a> Key<'a> {
         let (owner, rest) = bytes.split_first_chunk().ok_or(Error::Lost)?;
         let (&kind, rest) = rest.split_first().ok_or(Error::Lost)?;
         let number = || rest.try_into().map(u64::from_be_bytes).or(Err(Error::Lost));
-        Ok(match (u64::from_be_bytes(*owner), kind) {
+        let ino = InodeNumber(u64::from_be_bytes(*owner));
+        Ok(match (ino.0, kind) {
             (0, COUNTER) if rest.is_empty() => Self::Counter,
-            (0, ORPHAN) => Self::Orphan(number()?),
-            (0, TRIMMED) => Self::Trimmed(number()?),
-            (ino @ 1.., INODE) if rest.is_empty() => Self::Inode(ino),
-            (ino @ 1.., TARGET) if rest.is_empty() => Self::Target(ino),
-            (ino @ 1.., XATTR) if !rest.is_empty() && !rest.contains(&0) => Self::Xattr(ino, rest),
-            (ino @ 1.., EXTENT) => Self::Extent(ino, number()?),
-            (ino @ 1.., NAME) if is_name(rest) => Self::Name(ino, rest),
-            (ino @ 1.., COOKIE) => Self::Cookie(ino, number()?),
+            (0, ORPHAN) => Self::Orphan(InodeNumber(number()?)),
+            (0, TRIMMED) => Self::Trimmed(InodeNumber(number()?)),
+            (1.., INODE) if rest.is_empty() => Self::Inode(ino),
+            (1.., TARGET) if rest.is_empty() => Self::Target(ino),
+            (1.., XATTR) if !rest.is_empty() && !rest.contains(&0) => Self::Xattr(ino, rest),
+            (1.., EXTENT) => Self::Extent(ino, number()?),
+            (1.., NAME) if is_name(rest) => Self::Name(ino, rest),
+            (1.., COOKIE) => Self::Cookie(ino, number()?),
             _ => return Err(Error::Lost),
         })
     }
 
     fn prefix(self) -> (u64, u8) {
         match self {
-            Self::Inode(ino) => (ino, INODE),
-            Self::Target(ino) => (ino, TARGET),
-            Self::Xattr(ino, _) => (ino, XATTR),
-            Self::Extent(ino, _) => (ino, EXTENT),
-            Self::Name(ino, _) => (ino, NAME),
-            Self::Cookie(ino, _) => (ino, COOKIE),
+            Self::Inode(ino) => (ino.0, INODE),
+            Self::Target(ino) => (ino.0, TARGET),
+            Self::Xattr(ino, _) => (ino.0, XATTR),
+            Self::Extent(ino, _) => (ino.0, EXTENT),
+            Self::Name(ino, _) => (ino.0, NAME),
+            Self::Cookie(ino, _) => (ino.0, COOKIE),
             Self::Counter => (0, COUNTER),
             Self::Orphan(_) => (0, ORPHAN),
             Self::Trimmed(_) => (0, TRIMMED),
@@ -106,16 +106,16 @@ mod tests {
 
     const IN_ORDER: [Key<'static>; 11] = [
         Key::Counter,
-        Key::Orphan(7),
-        Key::Trimmed(2),
-        Key::Inode(1),
-        Key::Target(1),
-        Key::Xattr(1, b"user.a"),
-        Key::Extent(1, 255),
-        Key::Extent(1, 256),
-        Key::Name(1, b"\xff"),
-        Key::Cookie(1, 3),
-        Key::Inode(256),
+        Key::Orphan(InodeNumber(7)),
+        Key::Trimmed(InodeNumber(2)),
+        Key::Inode(InodeNumber(1)),
+        Key::Target(InodeNumber(1)),
+        Key::Xattr(InodeNumber(1), b"user.a"),
+        Key::Extent(InodeNumber(1), 255),
+        Key::Extent(InodeNumber(1), 256),
+        Key::Name(InodeNumber(1), b"\xff"),
+        Key::Cookie(InodeNumber(1), 3),
+        Key::Inode(InodeNumber(256)),
     ];
 
     #[test]
@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn the_bytes_are_those_of_the_format() {
-        let bytes = Key::Extent(2, 0x1000).encode();
+        let bytes = Key::Extent(InodeNumber(2), 0x1000).encode();
         assert_eq!(bytes, b"\0\0\0\0\0\0\0\x02\x04\0\0\0\0\0\0\x10\0");
     }
 
@@ -144,7 +144,7 @@ mod tests {
             assert!(Key::decode(&bytes).map_or(true, |key| key.encode() == bytes));
         }
         assert_eq!(
-            Key::decode(&Key::Name(1, b"a/b").encode()),
+            Key::decode(&Key::Name(InodeNumber(1), b"a/b").encode()),
             Err(Error::Lost)
         );
     }

@@ -19,11 +19,11 @@ use parking_lot::{Mutex, RwLock};
 pub use txn::Txn;
 
 use crate::pool::{Error, Pool, Refusal, Result, Urgency};
-use index::{Index, Snapshot};
+use index::{Index, ReadView};
 use overlay::Overlay;
 
 /// A read that others break the index under this often has met a fault.
-const MOST_REOPENINGS: usize = 16;
+const MAX_REOPENINGS: usize = 16;
 
 /// Keys and values, in order.
 type Entries = Vec<(Vec<u8>, Vec<u8>)>;
@@ -35,7 +35,7 @@ type Entries = Vec<(Vec<u8>, Vec<u8>)>;
 pub struct Store {
     pool: Arc<Pool>,
     /// Held for writing by a transaction that keeps losing to others.
-    turn: RwLock<()>,
+    exclusive: RwLock<()>,
     /// Held throughout a commit.
     index: Mutex<Index>,
     /// Never held across I/O.
@@ -45,8 +45,8 @@ pub struct Store {
     durable: AtomicU64,
     user_changes: timer::UserChanges,
     is_closed: AtomicBool,
-    /// The store is closed, but takes upkeep that may make room for its last commit.
-    is_making_room: AtomicBool,
+    /// The store is closed, but takes background changes that may make room for its last commit.
+    is_reclaiming: AtomicBool,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -61,10 +61,10 @@ pub enum Need {
 
 /// Who wants a change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum Origin {
     User,
     /// Compaction, access times and the like, which may be dropped when two histories meet.
-    Upkeep,
+    Background,
 }
 
 impl Store {
@@ -76,20 +76,22 @@ impl Store {
 
     fn recover(pool: &Arc<Pool>) -> Result<Self> {
         let index = Index::open(pool)?;
-        let mut overlay = Overlay::new(index.snapshot()?);
+        let mut overlay = Overlay::new(index.read_view()?);
         pool.take_replayed()
             .iter()
             .try_for_each(|record| overlay.replay(record))?;
         let store = Self {
             pool: pool.clone(),
-            turn: RwLock::default(),
+            exclusive: RwLock::default(),
             index: Mutex::new(index),
             durable: AtomicU64::new(overlay.changes),
             overlay: RwLock::new(overlay),
-            versions: (0..txn::STRIPES).map(|_| AtomicU64::default()).collect(),
+            versions: (0..txn::VERSION_COUNTERS)
+                .map(|_| AtomicU64::default())
+                .collect(),
             user_changes: timer::UserChanges::default(),
             is_closed: AtomicBool::default(),
-            is_making_room: AtomicBool::default(),
+            is_reclaiming: AtomicBool::default(),
             thread: Mutex::default(),
         };
         if pool.urgency() == Urgency::Now {
@@ -108,18 +110,18 @@ impl Store {
         &self.pool
     }
 
-    /// Runs a read, which says which snapshot failed it if one did. That one is of no more use.
-    fn reopening<T>(
+    /// Runs a read, which says which view failed it if one did. That one is of no more use.
+    fn read_or_reopen<T>(
         &self,
-        mut read: impl FnMut() -> std::result::Result<T, (Error, Arc<Snapshot>)>,
+        mut read: impl FnMut() -> std::result::Result<T, (Error, Arc<ReadView>)>,
     ) -> Result<T> {
-        for _ in 0..MOST_REOPENINGS {
+        for _ in 0..MAX_REOPENINGS {
             match read() {
                 Ok(found) => return Ok(found),
-                Err((Error::Moved, snapshot)) => {
+                Err((Error::Moved, read_view)) => {
                     let mut index = self.index.lock();
-                    index.is_broken |= Arc::ptr_eq(&snapshot, &self.overlay.read().snapshot);
-                    self.mend_index(&mut index)?;
+                    index.is_broken |= Arc::ptr_eq(&read_view, &self.overlay.read().read_view);
+                    self.reopen_if_broken(&mut index)?;
                 }
                 Err((error, _)) => {
                     self.note_failure(&error);
@@ -131,11 +133,11 @@ impl Store {
     }
 
     /// Goes back to the last root if need be. The overlay has all that came after.
-    fn mend_index(&self, index: &mut Index) -> Result<()> {
+    fn reopen_if_broken(&self, index: &mut Index) -> Result<()> {
         if index.is_broken {
             *index = Index::open(&self.pool)?;
-            let snapshot = Arc::new(index.snapshot().inspect_err(|_| index.is_broken = true)?);
-            self.overlay.write().snapshot = snapshot;
+            let read_view = Arc::new(index.read_view().inspect_err(|_| index.is_broken = true)?);
+            self.overlay.write().read_view = read_view;
         }
         Ok(())
     }

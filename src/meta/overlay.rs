@@ -6,24 +6,24 @@ use std::sync::Arc;
 
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::index::Snapshot;
+use super::index::ReadView;
 use crate::pool::format::{decode, encode};
 use crate::pool::{Error, Result};
 
-/// Any change may dirty a page, so none weighs less than this.
-const LEAST_WEIGHT: usize = 256;
+/// Any change may dirty a page, so none counts as less than this.
+const MIN_CHARGED_BYTES: usize = 256;
 
 /// A key with its new value, or `None` if it is deleted.
 pub type Change = (Vec<u8>, Option<Vec<u8>>);
 
 #[derive(Clone, Default)]
 pub struct Layer {
-    slots: BTreeMap<Vec<u8>, Slot>,
-    pub weight: usize,
+    pending: BTreeMap<Vec<u8>, Pending>,
+    pub charged_bytes: usize,
 }
 
 #[derive(Clone)]
-struct Slot {
+struct Pending {
     value: Option<Vec<u8>>,
     is_journaled: bool,
 }
@@ -32,71 +32,73 @@ pub struct Overlay {
     pub active: Layer,
     /// What a commit is writing, or has failed to.
     pub frozen: Arc<Layer>,
-    pub snapshot: Arc<Snapshot>,
+    pub read_view: Arc<ReadView>,
     /// The keys in `active` that the journal lacks.
     unjournaled: Vec<Vec<u8>>,
     /// Counts transactions.
     pub changes: u64,
 }
 
-fn weight(key_bytes: usize, value: &Option<Vec<u8>>) -> usize {
-    (key_bytes + value.as_ref().map_or(0, Vec::len)).max(LEAST_WEIGHT)
+fn charged_bytes(key_bytes: usize, value: &Option<Vec<u8>>) -> usize {
+    (key_bytes + value.as_ref().map_or(0, Vec::len)).max(MIN_CHARGED_BYTES)
 }
 
 impl Layer {
     pub fn is_empty(&self) -> bool {
-        self.slots.is_empty()
+        self.pending.is_empty()
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&Option<Vec<u8>>> {
-        self.slots.get(key).map(|slot| &slot.value)
+        self.pending.get(key).map(|pending| &pending.value)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        self.slots
+        self.pending
             .iter()
-            .map(|(key, slot)| (&key[..], slot.value.as_deref()))
+            .map(|(key, pending)| (&key[..], pending.value.as_deref()))
     }
 
     pub fn into_changes(self) -> impl Iterator<Item = Change> {
-        self.slots.into_iter().map(|(key, slot)| (key, slot.value))
+        self.pending
+            .into_iter()
+            .map(|(key, pending)| (key, pending.value))
     }
 
     /// The first changes from `start` on, and before `end`.
     pub fn scan(&self, start: &[u8], end: Option<&[u8]>, limit: usize) -> Vec<Change> {
-        let slots = self
-            .slots
+        let pending = self
+            .pending
             .range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-        let slots = slots
+        let pending = pending
             .take_while(|(key, _)| end.is_none_or(|end| &key[..] < end))
             .take(limit);
-        slots
-            .map(|(key, slot)| (key.clone(), slot.value.clone()))
+        pending
+            .map(|(key, pending)| (key.clone(), pending.value.clone()))
             .collect()
     }
 
     /// Returns whether the key was already waiting for the journal.
     pub fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> bool {
         let key_bytes = key.len();
-        self.weight += weight(key_bytes, &value);
-        let old = self.slots.insert(
+        self.charged_bytes += charged_bytes(key_bytes, &value);
+        let old = self.pending.insert(
             key,
-            Slot {
+            Pending {
                 value,
                 is_journaled: false,
             },
         );
-        old.inspect(|old| self.weight -= weight(key_bytes, &old.value))
+        old.inspect(|old| self.charged_bytes -= charged_bytes(key_bytes, &old.value))
             .is_some_and(|old| !old.is_journaled)
     }
 }
 
 impl Overlay {
-    pub fn new(snapshot: Snapshot) -> Self {
+    pub fn new(read_view: ReadView) -> Self {
         Self {
             active: Layer::default(),
             frozen: Arc::default(),
-            snapshot: Arc::new(snapshot),
+            read_view: Arc::new(read_view),
             unjournaled: Vec::new(),
             changes: 0,
         }
@@ -124,10 +126,10 @@ impl Overlay {
         let keys = std::mem::take(&mut self.unjournaled);
         for key in &keys {
             self.active
-                .slots
+                .pending
                 .get_mut(key)
                 .into_iter()
-                .for_each(|slot| slot.is_journaled = true);
+                .for_each(|pending| pending.is_journaled = true);
         }
         let changes = keys.iter().filter_map(|key| {
             Some((

@@ -147,7 +147,7 @@ impl fmt::Debug for Backend {
     }
 }
 
-fn pass_on(outcome: Result<()>) -> std::result::Result<(), BackendError> {
+fn to_io_result(outcome: Result<()>) -> std::result::Result<(), BackendError> {
     Ok(outcome.map_err(io::Error::other)?)
 }
 
@@ -157,11 +157,11 @@ impl redb::StorageBackend for Backend {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> std::result::Result<(), BackendError> {
-        pass_on(self.0.read(offset, out))
+        to_io_result(self.0.read(offset, out))
     }
 
     fn set_len(&self, len: u64) -> std::result::Result<(), BackendError> {
-        pass_on(self.0.set_len(len))
+        to_io_result(self.0.set_len(len))
     }
 
     fn sync_data(&self) -> std::result::Result<(), BackendError> {
@@ -169,6 +169,6 @@ impl redb::StorageBackend for Backend {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> std::result::Result<(), BackendError> {
-        pass_on(self.0.write(offset, data))
+        to_io_result(self.0.write(offset, data))
     }
 }

@@ -18,9 +18,16 @@ pub const MAX_FILE_BYTES: u64 = 1 << 60;
 const MAX_NUMBER: u64 = 1 << 62;
 const VERSION: u8 = 1;
 
+/// Stored as the bare number. No inode has the number zero.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+#[serde(transparent)]
+pub struct InodeNumber(pub u64);
+
 pub trait Record: Serialize + DeserializeOwned {
     /// Whether this could have been written.
-    fn is_sound(&self) -> bool;
+    fn is_valid(&self) -> bool;
 
     fn encode(&self) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(80);
@@ -31,7 +38,7 @@ pub trait Record: Serialize + DeserializeOwned {
     fn decode(bytes: &[u8]) -> Result<Self> {
         let fields = bytes.strip_prefix(&[VERSION]).ok_or(Error::Lost)?;
         match postcard::take_from_bytes::<Self>(fields) {
-            Ok((record, [])) if record.is_sound() => Ok(record),
+            Ok((record, [])) if record.is_valid() => Ok(record),
             _ => Err(Error::Lost),
         }
     }
@@ -67,7 +74,7 @@ pub struct Inode {
     pub born: Time,
     /// The directory and position of the name that was given last. Exact for a directory. For
     /// anything else a hint, as that name may have gone while others stay.
-    pub parent: u64,
+    pub parent: InodeNumber,
     pub cookie: u64,
     /// Of a directory, the last position that it gave to an entry.
     pub last_cookie: u64,
@@ -93,7 +100,7 @@ impl Inode {
 }
 
 impl Record for Inode {
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         let times = [self.accessed, self.modified, self.changed, self.born];
         self.mode <= 0xffff
             && self.kind() != FileType::Unknown
@@ -165,21 +172,21 @@ impl From<Time> for SystemTime {
 /// What a name leads to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
-    pub ino: u64,
+    pub ino: InodeNumber,
     /// Where its `Entry` is.
     pub cookie: u64,
 }
 
 impl Record for Link {
-    fn is_sound(&self) -> bool {
-        is_number(self.ino) && is_number(self.cookie)
+    fn is_valid(&self) -> bool {
+        is_number(self.ino.0) && is_number(self.cookie)
     }
 }
 
 /// A line of a directory's listing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
-    pub ino: u64,
+    pub ino: InodeNumber,
     /// As in `d_type`: the top four bits of the mode.
     pub d_type: u8,
     #[serde(with = "serde_bytes")]
@@ -187,7 +194,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn new(ino: u64, kind: FileType, name: &[u8]) -> Self {
+    pub fn new(ino: InodeNumber, kind: FileType, name: &[u8]) -> Self {
         Self {
             ino,
             d_type: (kind.as_raw_mode() >> 12) as u8,
@@ -201,8 +208,8 @@ impl Entry {
 }
 
 impl Record for Entry {
-    fn is_sound(&self) -> bool {
-        is_number(self.ino)
+    fn is_valid(&self) -> bool {
+        is_number(self.ino.0)
             && self.d_type < 16
             && self.kind() != FileType::Unknown
             && is_name(&self.name)
@@ -210,7 +217,7 @@ impl Record for Entry {
 }
 
 impl Record for Place {
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         self.len > 0 && self.offset.checked_add(self.len).is_some()
     }
 }
@@ -220,7 +227,7 @@ impl Record for Place {
 pub struct Counter(pub u64);
 
 impl Record for Counter {
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         is_number(self.0)
     }
 }
@@ -239,7 +246,7 @@ mod tests {
             links: 1,
             size: 300,
             modified,
-            parent: 1,
+            parent: InodeNumber(1),
             cookie: 3,
             ..Inode::default()
         }
@@ -263,11 +270,18 @@ mod tests {
         };
         assert_eq!(place.encode().unwrap(), b"\x01\x09\x80\x01\x02");
         assert_eq!(
-            Entry::new(7, FileType::Directory, b"a").encode().unwrap(),
+            Entry::new(InodeNumber(7), FileType::Directory, b"a")
+                .encode()
+                .unwrap(),
             b"\x01\x07\x04\x01a"
         );
         assert_eq!(
-            Link { ino: 7, cookie: 3 }.encode().unwrap(),
+            Link {
+                ino: InodeNumber(7),
+                cookie: 3
+            }
+            .encode()
+            .unwrap(),
             b"\x01\x07\x03"
         );
     }
@@ -287,7 +301,9 @@ mod tests {
             Err(Error::Lost)
         );
         for name in [&b".."[..], b"", b"a/b", b"a\0", &[b'a'; 256]] {
-            let bytes = Entry::new(2, FileType::RegularFile, name).encode().unwrap();
+            let bytes = Entry::new(InodeNumber(2), FileType::RegularFile, name)
+                .encode()
+                .unwrap();
             assert_eq!(Entry::decode(&bytes), Err(Error::Lost));
         }
         assert_eq!(

@@ -73,7 +73,7 @@ impl Store {
 
 impl Timer {
     fn commit_if_due(&mut self, store: &Store) -> Result<()> {
-        if !store.has_news() {
+        if !store.is_dirty() {
             self.uncommitted_since = None;
             return Ok(());
         }
@@ -83,11 +83,11 @@ impl Timer {
             .elapsed()
             >= COMMIT_AFTER
             || store.pool.urgency() == Urgency::Now
-            || store.overlay.read().active.weight > store.heavy()
+            || store.overlay.read().active.charged_bytes > store.dirty_limit_bytes()
         {
             let began = Moment::now();
             store.write_root(store.pool.committer(), false)?;
-            self.uncommitted_since = store.has_news().then_some(began);
+            self.uncommitted_since = store.is_dirty().then_some(began);
         }
         Ok(())
     }

@@ -19,10 +19,10 @@ pub struct Tree {
 }
 
 /// A tree as of one moment.
-pub struct View(ReadOnlyTable<&'static [u8], &'static [u8]>);
+pub struct TreeView(ReadOnlyTable<&'static [u8], &'static [u8]>);
 
 /// Recovers the pool's own error from what `redb` made of it.
-fn cause(error: impl Into<redb::Error>) -> Error {
+fn pool_error(error: impl Into<redb::Error>) -> Error {
     match error.into() {
         redb::Error::PreviousIo | redb::Error::DatabaseClosed => Error::Moved,
         error => {
@@ -51,7 +51,7 @@ impl Tree {
             .create_with_backend(Backend(file.clone()));
         let tree = Self {
             file,
-            database: database.map_err(cause)?,
+            database: database.map_err(pool_error)?,
         };
         if len == 0 {
             tree.apply([])?;
@@ -59,13 +59,13 @@ impl Tree {
         Ok(tree)
     }
 
-    pub fn view(&self) -> Result<View> {
-        Ok(View(
+    pub fn view(&self) -> Result<TreeView> {
+        Ok(TreeView(
             self.database
                 .begin_read()
-                .map_err(cause)?
+                .map_err(pool_error)?
                 .open_table(TABLE)
-                .map_err(cause)?,
+                .map_err(pool_error)?,
         ))
     }
 
@@ -74,22 +74,24 @@ impl Tree {
         &self,
         changes: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) -> Result<i64> {
-        let mut transaction = self.database.begin_write().map_err(cause)?;
+        let mut transaction = self.database.begin_write().map_err(pool_error)?;
         // Otherwise opening it, which is always as if after a crash, reads all of it.
         transaction.set_quick_repair(true);
-        let mut table = transaction.open_table(TABLE).map_err(cause)?;
+        let mut table = transaction.open_table(TABLE).map_err(pool_error)?;
         let mut growth = 0;
         for (key, value) in changes {
             let old = match value {
                 Some(value) => table.insert(key, value),
                 None => table.remove(key),
             };
-            let weight = |value: &[u8]| (key.len() + value.len() + ENTRY_BYTES) as i64;
-            growth +=
-                value.map_or(0, weight) - old.map_err(cause)?.map_or(0, |old| weight(old.value()));
+            let charged_bytes = |value: &[u8]| (key.len() + value.len() + ENTRY_BYTES) as i64;
+            growth += value.map_or(0, charged_bytes)
+                - old
+                    .map_err(pool_error)?
+                    .map_or(0, |old| charged_bytes(old.value()));
         }
         drop(table);
-        transaction.commit().map_err(cause)?;
+        transaction.commit().map_err(pool_error)?;
         Ok(growth)
     }
 }
@@ -100,10 +102,10 @@ impl Drop for Tree {
     }
 }
 
-impl View {
+impl TreeView {
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(ReadableTable::get(&self.0, key)
-            .map_err(cause)?
+            .map_err(pool_error)?
             .map(|value| value.value().to_vec()))
     }
 
@@ -114,12 +116,12 @@ impl View {
             Some(end) => ReadableTable::range(&self.0, start..end),
             None => ReadableTable::range(&self.0, start..),
         };
-        let entries = range.map_err(cause)?.take(limit);
+        let entries = range.map_err(pool_error)?.take(limit);
         entries
             .map(|entry| {
                 entry
                     .map(|(key, value)| (key.value().to_vec(), value.value().to_vec()))
-                    .map_err(cause)
+                    .map_err(pool_error)
             })
             .collect()
     }

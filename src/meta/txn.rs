@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::overlay::{Change, Layer};
-use super::{Cause, Entries, Store};
+use super::{Entries, Origin, Store};
 use crate::pool::{Error, Place, Result};
 
 /// Owners share this many version counters.
-pub const STRIPES: usize = 4096;
+pub const VERSION_COUNTERS: usize = 4096;
 /// After so many conflicts a transaction runs with the others kept from finishing.
-const MOST_CONFLICTS: usize = 4;
+const MAX_CONFLICTS: usize = 4;
 const FIRST_SCAN_STEP: usize = 64;
 
 pub struct Txn<'a> {
@@ -27,7 +27,7 @@ impl Store {
     /// times, so it has no side effects.
     pub fn transact<T, E: From<Error>>(
         &self,
-        cause: Cause,
+        origin: Origin,
         mut body: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         let (mut conflicts, mut alone) = (0, None);
@@ -43,8 +43,8 @@ impl Store {
             let changes = outcome.is_ok()
                 && !(txn.writes.is_empty() && txn.retained.is_empty() && txn.freed.is_empty());
             let has_won = if changes {
-                let _among_others = alone.is_none().then(|| self.turn.read());
-                txn.finish(cause)?
+                let _among_others = alone.is_none().then(|| self.exclusive.read());
+                txn.finish(origin)?
             } else {
                 txn.is_current()
             };
@@ -52,8 +52,8 @@ impl Store {
                 return outcome;
             }
             conflicts += 1;
-            if conflicts == MOST_CONFLICTS {
-                alone = Some(self.turn.write());
+            if conflicts == MAX_CONFLICTS {
+                alone = Some(self.exclusive.write());
             }
         }
     }
@@ -62,7 +62,7 @@ impl Store {
         let owner = key
             .first_chunk()
             .map_or(0, |owner| u64::from_be_bytes(*owner));
-        &self.versions[owner as usize % STRIPES]
+        &self.versions[owner as usize % VERSION_COUNTERS]
     }
 }
 
@@ -74,11 +74,11 @@ impl Txn<'_> {
     }
 
     /// False if there was a conflict.
-    fn finish(self, cause: Cause) -> Result<bool> {
+    fn finish(self, origin: Origin) -> Result<bool> {
         let store = self.store;
         let mut overlay = store.overlay.write();
         let is_closed = store.is_closed.load(Ordering::Relaxed)
-            && !(cause == Cause::Upkeep && store.is_making_room.load(Ordering::Relaxed));
+            && !(origin == Origin::Background && store.is_reclaiming.load(Ordering::Relaxed));
         if !self.is_current() {
             return Ok(false);
         } else if is_closed || store.pool.is_read_only() {
@@ -90,15 +90,15 @@ impl Txn<'_> {
         overlay.apply(self.writes.into_changes());
         store
             .pool
-            .account(&self.retained, &self.freed, cause == Cause::User);
-        if cause == Cause::User && store.user_changes.record(overlay.changes) {
+            .account(&self.retained, &self.freed, origin == Origin::User);
+        if origin == Origin::User && store.user_changes.record(overlay.changes) {
             store.pool.commit_wanted.raise();
         }
         Ok(true)
     }
 
     /// Under the overlay's lock no transaction is half applied, so the version goes with what is read.
-    fn note(&mut self, key: &[u8]) {
+    fn track_read(&mut self, key: &[u8]) {
         let version = self.store.version(key);
         if !self
             .seen
@@ -117,15 +117,15 @@ impl Txn<'_> {
             return Ok(own.clone());
         }
         let store = self.store;
-        store.reopening(|| {
+        store.read_or_reopen(|| {
             let overlay = store.overlay.read();
-            self.note(key);
+            self.track_read(key);
             if let Some(value) = overlay.active.get(key).or_else(|| overlay.frozen.get(key)) {
                 return Ok(value.clone());
             }
-            let snapshot = overlay.snapshot.clone();
+            let read_view = overlay.read_view.clone();
             drop(overlay);
-            snapshot.get(key).map_err(|error| (error, snapshot))
+            read_view.get(key).map_err(|error| (error, read_view))
         })
     }
 
@@ -135,7 +135,7 @@ impl Txn<'_> {
     }
 
     /// The first `limit` entries from `start` on, of any owner. Not checked for conflicts.
-    pub fn browse(&mut self, start: &[u8], limit: usize) -> Result<Entries> {
+    pub fn scan_untracked(&mut self, start: &[u8], limit: usize) -> Result<Entries> {
         self.merge(start, None, limit)
     }
 
@@ -176,18 +176,18 @@ impl Txn<'_> {
         limit: usize,
     ) -> Result<[Vec<Change>; 4]> {
         let store = self.store;
-        store.reopening(|| {
+        store.read_or_reopen(|| {
             let overlay = store.overlay.read();
             if end.is_some() {
-                self.note(start);
+                self.track_read(start);
             }
             let [frozen, active, own] = [&*overlay.frozen, &overlay.active, &self.writes]
                 .map(|layer| layer.scan(start, end, limit));
-            let snapshot = overlay.snapshot.clone();
+            let read_view = overlay.read_view.clone();
             drop(overlay);
-            let stored = snapshot
+            let stored = read_view
                 .scan(start, end, limit)
-                .map_err(|error| (error, snapshot.clone()))?;
+                .map_err(|error| (error, read_view.clone()))?;
             Ok([
                 stored
                     .into_iter()

@@ -32,7 +32,7 @@ impl Run {
         let chores: [&(dyn Fn() + Sync); 5] = [
             &|| fs.pool().tend(),
             &|| _ = fs.pool().work(),
-            &|| _ = fs.upkeep(),
+            &|| _ = fs.reclaim_step(),
             &|| acknowledging(|fs| fs.commit().is_ok()),
             &|| acknowledging(|fs| fs.sync().is_ok()),
         ];

@@ -235,7 +235,7 @@ impl Run {
             (0..MOST_STEPS).any(|_| !self.work(&fs)),
             "repair never ends"
         );
-        let _ = (fs.upkeep(), fs.commit());
+        let _ = (fs.reclaim_step(), fs.commit());
         self.read_what_is_left(&fs);
     }
 

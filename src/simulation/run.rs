@@ -309,7 +309,7 @@ impl Run {
             self.activity = Activity::Compaction;
         }
         for _ in 0..self.rng.u8(1..20) {
-            self.judge(fs.upkeep())?;
+            self.judge(fs.reclaim_step())?;
         }
         match self.rng.u8(..3) {
             0 => Ok(()),

@@ -71,6 +71,11 @@ fn setuid_and_devices_are_assumed_only_where_root_alone_can_write_the_disks() {
     }
     run("up defaults; qcfs spare add mnt safe; lacks nosuid nodev
         mkdir theirs; chown 1 theirs; qcfs spare add mnt theirs/pool; has nosuid nodev");
+    let on_fuse =
+        "qcfs init mnt/a mnt/b; mount -t fuse.qcfs $PWD/mnt/a bound; findmnt bound; umount bound";
+    run(on_fuse)
+        .says("nosuid,nodev,")
+        .says("not on a local filesystem");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The kernel shows nothing from its caches that is out of date.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{Dir, Mode, OFlags, RenameFlags};
@@ -17,7 +17,7 @@ fn what_is_read_during_an_asynchronous_direct_write_does_not_stay() {
     fs::write(&path, [0; 640 << 10]).unwrap();
     let is_fresh = |byte: u8| {
         let fio = format!(
-            "fio --name=f --filename=f --size=640k --bs=64k --ioengine=libaio --iodepth=10 \
+            "fio --name=f --filename=f --size=640k --bs=4k --ioengine=libaio --iodepth=16 \
              --direct=1 --invalidate=0 --rw=write --buffer_pattern={byte:#04x}"
         );
         shell(&pool.mnt, &fio).code == Some(0)
@@ -26,12 +26,13 @@ fn what_is_read_during_an_asynchronous_direct_write_does_not_stay() {
     let stale = std::thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| {
+                let (file, mut bytes) = (fs::File::open(&path).unwrap(), vec![0; 640 << 10]);
                 while !is_over.load(Ordering::Relaxed) {
-                    fs::read(&path).unwrap();
+                    file.read_exact_at(&mut bytes, 0).unwrap();
                 }
             });
         }
-        let stale = (1..=4).find(|&byte| !is_fresh(byte));
+        let stale = (1..=8).find(|&byte| !is_fresh(byte));
         is_over.store(true, Ordering::Relaxed);
         stale
     });

@@ -4,7 +4,7 @@ use anyhow::Context;
 use serde::Serialize;
 
 use super::Format;
-use crate::cli::exit::{Exit, misuse};
+use crate::cli::exit::{Exit, usage_error};
 use crate::code::{Code, Equation, Explanation, Figures, Spec};
 
 #[derive(clap::Args)]
@@ -33,7 +33,7 @@ struct Report {
 pub fn run(args: &Args) -> anyhow::Result<Exit> {
     let code = Code::build(&args.spec, args.disks)?;
     let explanation = code.explain(args.lost).ok_or_else(|| {
-        misuse(format!(
+        usage_error(format!(
             "there is no disk {}; they are numbered 0 to {}",
             args.lost,
             code.n() - 1

@@ -9,7 +9,7 @@ mod verify;
 
 use serde::Serialize;
 
-use super::exit::{Exit, misuse};
+use super::exit::{Exit, usage_error};
 use super::output::say;
 use crate::code::CodeError;
 
@@ -56,7 +56,7 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     outcome.map_err(|error| {
         error
             .downcast::<CodeError>()
-            .map_or_else(|other| other, misuse)
+            .map_or_else(|other| other, usage_error)
     })
 }
 

@@ -10,7 +10,7 @@ use plotters::prelude::*;
 use serde::Serialize;
 
 use super::Format;
-use crate::cli::exit::{Exit, misuse};
+use crate::cli::exit::{Exit, usage_error};
 use crate::cli::output::shown;
 use crate::code::{Code, Family, Point, Spec, tradeoff_curve};
 
@@ -85,7 +85,7 @@ fn measure(args: &Args) -> anyhow::Result<Report> {
     let (k, d) = (args.k.unwrap_or(n.div_ceil(2)), args.d.unwrap_or(n - 1));
     if !(1..=d).contains(&k) || d >= n {
         let rule = format!("a curve needs 1 ≤ k ≤ d < {n}, not k={k} and d={d}");
-        return Err(misuse(format!(
+        return Err(usage_error(format!(
             "{rule}; leave out -k and -d for the usual ones"
         )));
     }

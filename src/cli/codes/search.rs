@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Format;
 use super::candidate::{self, Candidate};
-use crate::cli::exit::{Exit, misuse};
+use crate::cli::exit::{Exit, usage_error};
 use crate::code::{Family, NearMsr, Search, Spec, qc_msr};
 use crate::gf::Field;
 
@@ -80,7 +80,7 @@ pub fn run(args: &Args) -> anyhow::Result<Exit> {
             "{other} needs no search; search takes qc-msr or near-msr:k=K"
         )),
     };
-    let report = report.map_err(misuse)?;
+    let report = report.map_err(usage_error)?;
     args.format.print(&report, || text(&report))?;
     Ok(if report.code.is_some() {
         Exit::Fine

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Format;
 use super::candidate::{self, Candidate};
-use crate::cli::exit::{Exit, misuse};
+use crate::cli::exit::{Exit, usage_error};
 use crate::code::{Code, Flaw, Proof, Spec};
 use crate::gf::Field;
 
@@ -53,7 +53,9 @@ pub fn run(args: &Args) -> anyhow::Result<Exit> {
     let (code, outcome) = check(args)?;
     if let Err(flaw @ (Flaw::Malformed | Flaw::TooLarge)) = &outcome {
         let advice = "`qcfs codes search --help` gives the sizes that can be checked";
-        return Err(misuse(format!("cannot check this code: {flaw}; {advice}")));
+        return Err(usage_error(format!(
+            "cannot check this code: {flaw}; {advice}"
+        )));
     }
     let text = match &outcome {
         Ok(Proof {
@@ -114,7 +116,7 @@ fn parse_zeta(text: &str, field: &Field) -> anyhow::Result<Vec<u8>> {
     };
     let zeta: Option<Vec<u8>> = parts.filter(|part| !part.is_empty()).map(element).collect();
     zeta.filter(|zeta| !zeta.is_empty()).ok_or_else(|| {
-        misuse(format!(
+        usage_error(format!(
             "--zeta takes numbers from 0 to {}, separated by commas",
             field.order() - 1
         ))

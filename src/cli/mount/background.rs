@@ -16,7 +16,7 @@ use crate::cli::exit::Exit;
 use crate::cli::output::note;
 
 /// How the start went, and what to tell the user.
-type Verdict = (Exit, Vec<String>);
+type StartupResult = (Exit, Vec<String>);
 
 /// Runs this program again, since a process with threads cannot fork, and waits for its verdict.
 pub fn spawn(arguments: &[OsString]) -> anyhow::Result<Exit> {
@@ -34,7 +34,7 @@ pub fn spawn(arguments: &[OsString]) -> anyhow::Result<Exit> {
         .context("cannot start the daemon")?;
     let mut line = String::new();
     BufReader::new(reader).read_line(&mut line)?;
-    let Ok((exit, remarks)) = serde_json::from_str::<Verdict>(&line) else {
+    let Ok((exit, remarks)) = serde_json::from_str::<StartupResult>(&line) else {
         bail!(
             "the daemon ended before it was ready ({}); run it with -f to see why",
             daemon.wait()?
@@ -66,12 +66,12 @@ impl Parent {
         if let Err(error) = rustix::process::setsid() {
             tracing::warn!("the daemon stays in the session that started it: {error}");
         }
-        let verdict: Verdict = match outcome {
+        let startup: StartupResult = match outcome {
             Ok(remarks) => (Exit::Fine, remarks),
             Err(error) => (Exit::of_error(error), vec![format!("{error:#}")]),
         };
         // A parent that was interrupted no longer cares.
-        let _ = writeln!(self.0, "{}", serde_json::json!(verdict));
+        let _ = writeln!(self.0, "{}", serde_json::json!(startup));
     }
 }
 

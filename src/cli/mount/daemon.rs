@@ -88,7 +88,7 @@ impl Daemon {
         let name = shown(point);
         std::fs::create_dir_all(point).with_context(|| format!("cannot make {name}"))?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-        let signalled = in_thread("signals", move || signals.forever().next())?;
+        let signalled = spawn_for_result("signals", move || signals.forever().next())?;
         fs.start().context("cannot start threads")?;
         let mounted = fuse::mount(fs.clone(), point, kernel_options)
             .with_context(|| format!("cannot mount on {name}"))?;
@@ -109,7 +109,7 @@ impl Daemon {
                 deadline,
                 remarks: Vec::new(),
                 signalled,
-                ended: in_thread("session", move || mounted.wait())?,
+                ended: spawn_for_result("session", move || mounted.wait())?,
             })
         };
         finish().inspect_err(|_| drop(kernel::unmount(point, true)))
@@ -130,7 +130,7 @@ impl Daemon {
     pub fn serve(self) -> anyhow::Result<Exit> {
         let session = select! {
             recv(self.ended) -> session => session.unwrap_or_else(|_| Err(io::Error::other("it panicked"))),
-            recv(self.signalled) -> _ => self.leave(),
+            recv(self.signalled) -> _ => self.force_unmount(),
         };
         self.server.begin_closing();
         let outcome = self.fs.close().map_err(last_commit_failed);
@@ -140,14 +140,14 @@ impl Daemon {
         if let Some(hook) = &self.hook {
             hook.drain();
         }
-        self.server.announce_end(outcome.clone());
+        self.server.announce_shutdown(outcome.clone());
         outcome?;
         session.context("the FUSE session failed")?;
         Ok(Exit::Fine)
     }
 
     /// Unmounts, busy or not.
-    fn leave(&self) -> io::Result<()> {
+    fn force_unmount(&self) -> io::Result<()> {
         let point = &self.mount.point;
         if mounts::at(point)?.as_ref() == Some(&self.mount)
             && kernel::unmount(point, false).is_err()
@@ -178,7 +178,7 @@ fn last_commit_failed(error: pool::Error) -> Refusal {
     }
 }
 
-fn in_thread<T: Send + 'static>(
+fn spawn_for_result<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<Receiver<T>> {

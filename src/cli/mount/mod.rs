@@ -11,7 +11,7 @@ use std::ffi::OsString;
 
 use clap::Parser;
 
-use super::exit::{Exit, misuse};
+use super::exit::{Exit, usage_error};
 use super::{Cli, Command, log, values};
 use crate::code::Spec;
 use crate::disk::Address;
@@ -72,7 +72,7 @@ pub fn run(args: Args, mut arguments: Vec<OsString>) -> anyhow::Result<Exit> {
         _ => args,
     };
     if args.create && options.kernel.flags.read_only {
-        return Err(misuse(
+        return Err(usage_error(
             "--create writes and -o ro forbids it; leave one of them out",
         ));
     }

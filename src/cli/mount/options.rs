@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::Args;
 
-use crate::cli::exit::misuse;
+use crate::cli::exit::usage_error;
 use crate::fuse::{self, Flags};
 use crate::text::printable;
 
@@ -78,13 +78,13 @@ impl Options {
                 );
             }
             if name == "remount" {
-                return Err(misuse(
+                return Err(usage_error(
                     "qcfs mount does not remount; run `mount -o remount,OPTIONS MOUNTPOINT`",
                 ));
             }
             if !options.set(&name, value.as_deref()) {
                 let item = printable(item.as_bytes());
-                return Err(misuse(format!(
+                return Err(usage_error(format!(
                     "unknown option {item}; `qcfs mount --help` lists them"
                 )));
             }

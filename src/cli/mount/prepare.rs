@@ -12,7 +12,7 @@ use super::Args;
 use crate::cli::output::shown;
 use crate::cli::{init, kernel, open};
 use crate::code::{Code, Spec};
-use crate::control::{Connection, keep_apart, mounts};
+use crate::control::{Connection, check_disjoint, mounts};
 use crate::disk::Address;
 use crate::fs::{self, Fs};
 use crate::pool::{self, Pool, Refusal};
@@ -24,7 +24,7 @@ pub fn mount_point<'a>(args: &'a Args, spares: &[Address]) -> anyhow::Result<&'a
         format!("{name} is a URL and cannot be mounted on; give a directory as the last argument")
     })?;
     for disk in args.disks.iter().chain(spares) {
-        keep_apart(disk, name)?;
+        check_disjoint(disk, name)?;
     }
     while let Some(mount) = mounts::at(path)? {
         ensure!(
@@ -83,7 +83,7 @@ pub fn open(
     if let Some(spec) = &args.code {
         check_code(spec, &args.disks, options)?;
     }
-    let open = || open::patiently(&args.disks, options);
+    let open = || open::when_free(&args.disks, options);
     let pool = match open() {
         Err(Refusal::NoPool(_)) if args.create => {
             init::format(&args.disks, args.code.as_ref(), options)?;
@@ -98,7 +98,7 @@ pub fn open(
         result => result?,
     };
     (pool.addresses().iter())
-        .try_for_each(|disk| keep_apart(disk, &args.mount_point))
+        .try_for_each(|disk| check_disjoint(disk, &args.mount_point))
         .inspect_err(|_| pool.release())?;
     Ok(Fs::on(pool, fs_options)?)
 }

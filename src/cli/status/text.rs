@@ -12,7 +12,7 @@ use crate::control::Report;
 use crate::pool::status::{CodeStatus, DiskState, RepairCost, Scrub, ScrubKind, State, Status};
 
 /// The JSON has them all.
-const MOST_FILES_SHOWN: usize = 50;
+const MAX_FILES_SHOWN: usize = 50;
 
 pub fn text(report: &Report, colour: bool) -> String {
     let status = &report.status;
@@ -264,10 +264,10 @@ fn damaged_files(names: &[String]) -> Vec<String> {
     lines.extend(
         names
             .iter()
-            .take(MOST_FILES_SHOWN)
+            .take(MAX_FILES_SHOWN)
             .map(|name| format!("  {name}")),
     );
-    if names.len() > MOST_FILES_SHOWN {
+    if names.len() > MAX_FILES_SHOWN {
         lines.push("  ... (--json lists them all)".into());
     }
     lines

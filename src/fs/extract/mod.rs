@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FileType;
 
 use super::walk::Step;
-use super::{Error, Fs, Node, ROOT, Seek};
+use super::{Error, Fs, InodeNumber, Node, ROOT, Seek};
 use crate::text::printable;
 use destination::Destination;
 
@@ -123,7 +123,7 @@ struct Extraction<'a> {
     fs: &'a Fs,
     destination: Destination,
     /// Where each inode that has several names was put, below the destination.
-    first_names: HashMap<u64, PathBuf>,
+    first_names: HashMap<InodeNumber, PathBuf>,
     buffer: Vec<u8>,
     report: Report,
     progress: &'a mut dyn FnMut(u64),
@@ -202,7 +202,7 @@ impl Extraction<'_> {
 
     fn copy_range(
         &mut self,
-        ino: u64,
+        ino: InodeNumber,
         file: &File,
         range: Range<u64>,
         step_bytes: u64,

@@ -8,7 +8,7 @@ use rustix::fs::FileType;
 use super::{Snapshot, State};
 use crate::fs::extents::Extent;
 use crate::fs::walk::Step;
-use crate::fs::{Fs, ROOT, Result};
+use crate::fs::{Fs, InodeNumber, ROOT, Result};
 use crate::meta::keys::Key;
 use crate::meta::records::{Counter, Entry, Inode, Link, Record};
 
@@ -59,17 +59,17 @@ struct Sums {
 }
 
 /// Directory, name, cookie and inode.
-type Name = (u64, Vec<u8>, u64, u64);
+type Name = (InodeNumber, Vec<u8>, u64, InodeNumber);
 
 #[derive(Default)]
 struct Audit {
     counter: u64,
-    inodes: BTreeMap<u64, Inode>,
-    sums: BTreeMap<u64, Sums>,
+    inodes: BTreeMap<InodeNumber, Inode>,
+    sums: BTreeMap<InodeNumber, Sums>,
     /// As each of the two keys of a name has it.
     names: [BTreeSet<Name>; 2],
     /// The inode and end of the last extent.
-    reached: (u64, u64),
+    reached: (InodeNumber, u64),
     extent_bytes: u64,
 }
 
@@ -78,15 +78,16 @@ struct Audit {
 pub fn audit(fs: &Fs) -> usize {
     let mut audit = Audit::default();
     audit.of(ROOT).links = 1;
-    fs.browse(|key, value| audit.add(key, value)).unwrap();
+    fs.for_each_entry(|key, value| audit.add(key, value))
+        .unwrap();
     assert_eq!(audit.names[0], audit.names[1]);
     assert_eq!(audit.extent_bytes, fs.pool().live_data_bytes());
     for (&ino, inode) in &audit.inodes {
-        assert!(ino < audit.counter);
+        assert!(ino.0 < audit.counter);
         let mut sums = audit.sums.remove(&ino).unwrap_or_default();
         if inode.links == 0 {
             // Reaping may have taken any of its other keys.
-            assert!(sums.orphan && sums.links == 0, "inode {ino}: {sums:?}");
+            assert!(sums.orphan && sums.links == 0, "inode {ino:?}: {sums:?}");
             continue;
         }
         sums.links += u32::from(inode.is_directory());
@@ -98,14 +99,14 @@ pub fn audit(fs: &Fs) -> usize {
             orphan: false,
             trimmed: inode.trim.is_some(),
         };
-        assert_eq!(sums, recorded, "inode {ino}");
+        assert_eq!(sums, recorded, "inode {ino:?}");
     }
     assert_eq!(audit.sums, BTreeMap::new(), "keys without an inode");
     audit.inodes.len()
 }
 
 impl Audit {
-    fn of(&mut self, ino: u64) -> &mut Sums {
+    fn of(&mut self, ino: InodeNumber) -> &mut Sums {
         self.sums.entry(ino).or_default()
     }
 
@@ -137,7 +138,7 @@ impl Audit {
         Ok(())
     }
 
-    fn add_extent(&mut self, ino: u64, extent: Extent) {
+    fn add_extent(&mut self, ino: InodeNumber, extent: Extent) {
         assert!(self.reached <= (ino, extent.start), "extents overlap");
         self.reached = (ino, extent.end());
         let inode = &self.inodes[&ino];

@@ -22,25 +22,25 @@ pub const SUPERUSER: Caller<'static> = Caller {
 };
 
 /// A pool on six simulated disks, which starts no threads.
-pub struct Rig {
+pub struct TestPool {
     pub world: World,
     pub disks: Vec<Address>,
     rng: fastrand::Rng,
 }
 
-impl Rig {
+impl TestPool {
     pub fn new(seed: u64) -> Self {
         let disks = (0..6)
             .map(|index| Address::of_path(format!("/sim/d{index}").into()))
             .collect();
-        let mut rig = Self {
+        let mut test_pool = Self {
             world: World::new(seed),
             disks,
             rng: fastrand::Rng::with_seed(seed),
         };
-        let options = rig.pool_options();
-        Pool::format(&rig.disks, None, &options).unwrap();
-        rig
+        let options = test_pool.pool_options();
+        Pool::format(&test_pool.disks, None, &options).unwrap();
+        test_pool
     }
 
     pub fn pool_options(&mut self) -> pool::Options {
@@ -62,8 +62,8 @@ impl Rig {
 pub fn settle(fs: &Fs) {
     for _ in 0..2 {
         assert!(
-            (0..100_000).any(|_| !fs.upkeep().unwrap()),
-            "upkeep never ends"
+            (0..100_000).any(|_| !fs.reclaim_step().unwrap()),
+            "reclaiming never ends"
         );
         fs.commit().unwrap();
     }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use libc::{S_IFDIR, S_IFIFO, S_IFREG};
 
 use super::{Model, SUPERUSER, State};
-use crate::fs::{Allocate, Change, Fs, New, Rename, Result, SetXattr};
+use crate::fs::{Allocate, Change, Fs, InodeNumber, New, Rename, Result, SetXattr};
 
 #[derive(Clone, Debug)]
 pub enum Operation {
@@ -290,7 +290,7 @@ impl Operation {
     }
 }
 
-fn split<'a>(fs: &Fs, path: &'a Path) -> Result<(u64, &'a [u8])> {
+fn split<'a>(fs: &Fs, path: &'a Path) -> Result<(InodeNumber, &'a [u8])> {
     let (_, parent) = fs.resolve(path.parent().unwrap())?;
     Ok((parent.ino, path.file_name().unwrap().as_bytes()))
 }

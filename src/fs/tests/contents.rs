@@ -3,12 +3,12 @@
 use rustix::io::Errno;
 
 use super::*;
-use crate::fs::testing::{Rig, audit, contents, settle};
+use crate::fs::testing::{TestPool, audit, contents, settle};
 use crate::fs::{Allocate, Seek};
 use crate::meta::records::MAX_FILE_BYTES;
 
 /// A file of 100 extents, each a byte at an odd offset.
-fn dotted(fs: &Fs) -> u64 {
+fn dotted(fs: &Fs) -> InodeNumber {
     let ino = file(fs, "dotted", b"");
     (0..100).for_each(|index| write(fs, ino, 2 * index + 1, b"x"));
     ino
@@ -16,7 +16,7 @@ fn dotted(fs: &Fs) -> u64 {
 
 #[test]
 fn appends_make_one_extent() {
-    let fs = Rig::new(1).open();
+    let fs = TestPool::new(1).open();
     let ino = file(&fs, "log", b"");
     (0..100).for_each(|index| write(&fs, ino, index * 10, b"0123456789"));
     assert_eq!(extent_count(&fs, ino), 1);
@@ -24,8 +24,8 @@ fn appends_make_one_extent() {
 
 #[test]
 fn a_long_truncation_shows_at_once_and_is_finished_by_the_next_mount() {
-    let mut rig = Rig::new(2);
-    let fs = rig.open();
+    let mut test_pool = TestPool::new(2);
+    let fs = test_pool.open();
     let ino = dotted(&fs);
     assert_eq!(truncate(&fs, ino, 0).unwrap().inode.data_bytes, 0);
     write(&fs, ino, 20, b"new");
@@ -40,7 +40,7 @@ fn a_long_truncation_shows_at_once_and_is_finished_by_the_next_mount() {
     );
     fs.close().unwrap();
 
-    let fs = rig.open();
+    let fs = test_pool.open();
     assert_eq!(read(&fs, ino), [&[0; 20][..], b"new", &[0; 177]].concat());
     assert_eq!(fs.seek(ino, 23, Seek::Data), Err(Errno::NXIO.into()));
     settle(&fs);
@@ -50,7 +50,7 @@ fn a_long_truncation_shows_at_once_and_is_finished_by_the_next_mount() {
 
 #[test]
 fn a_long_punch_leaves_a_true_count_of_bytes() {
-    let fs = Rig::new(3).open();
+    let fs = TestPool::new(3).open();
     let ino = dotted(&fs);
     fs.allocate(
         ino,
@@ -68,7 +68,7 @@ fn a_long_punch_leaves_a_true_count_of_bytes() {
 
 #[test]
 fn a_hole_is_found_beyond_many_extents() {
-    let fs = Rig::new(4).open();
+    let fs = TestPool::new(4).open();
     let ino = dotted(&fs);
     (0..90).for_each(|index| write(&fs, ino, 2 * index, b"y"));
     assert_eq!(fs.seek(ino, 0, Seek::Hole), Ok(180));
@@ -78,7 +78,7 @@ fn a_hole_is_found_beyond_many_extents() {
 
 #[test]
 fn the_largest_size_is_reached_and_not_passed() {
-    let fs = Rig::new(5).open();
+    let fs = TestPool::new(5).open();
     let ino = file(&fs, "large", b"");
     assert_eq!(fs.write(ino, MAX_FILE_BYTES - 2, b"abcd", None), Ok(2));
     assert_eq!(
@@ -97,7 +97,7 @@ fn the_largest_size_is_reached_and_not_passed() {
 
 #[test]
 fn a_read_sets_the_access_time_once_after_each_change() {
-    let fs = Rig::new(6).open();
+    let fs = TestPool::new(6).open();
     let ino = file(&fs, "file", b"a");
     let accessed_by_read = || {
         read(&fs, ino);
@@ -112,7 +112,7 @@ fn a_read_sets_the_access_time_once_after_each_change() {
 
 #[test]
 fn compaction_keeps_what_is_written_while_it_runs() {
-    let fs = Rig::new(7).open();
+    let fs = TestPool::new(7).open();
     let mut expected = contents(1, 16 << 20);
     let ino = file(&fs, "file", &expected);
     let mut rng = fastrand::Rng::with_seed(7);

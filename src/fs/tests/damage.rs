@@ -2,14 +2,14 @@
 
 use super::*;
 use crate::fs::extract;
-use crate::fs::testing::{Rig, contents, settle};
+use crate::fs::testing::{TestPool, contents, settle};
 
 const MARK: &[u8] = b"this is where the damage goes";
 
 /// Destroys, on every disk, the blocks that code the marked bytes.
-fn destroy_mark(rig: &Rig) {
-    let objects = |disk| rig.world.at(disk, |place| place.objects());
-    let marked = rig
+fn destroy_mark(test_pool: &TestPool) {
+    let objects = |disk| test_pool.world.at(disk, |place| place.objects());
+    let marked = test_pool
         .disks
         .iter()
         .flat_map(objects)
@@ -24,16 +24,16 @@ fn destroy_mark(rig: &Rig) {
         bytes[at] ^= 1;
         bytes[at + half] ^= 1;
     };
-    for (disk, slot) in rig.disks.iter().zip(0..) {
+    for (disk, slot) in test_pool.disks.iter().zip(0..) {
         let shard = format!("{segment}.{slot}");
-        rig.world.at(disk, |place| place.edit(&shard, spoil));
+        test_pool.world.at(disk, |place| place.edit(&shard, spoil));
     }
 }
 
 #[test]
 fn a_damaged_file_is_named_until_its_damage_is_gone() {
-    let mut rig = Rig::new(1);
-    let fs = rig.open();
+    let mut test_pool = TestPool::new(1);
+    let fs = test_pool.open();
     let mut bytes = contents(1, 8 << 20);
     bytes[(4 << 20) + 100..][..MARK.len()].copy_from_slice(MARK);
     let damaged = file(&fs, "first", &bytes);
@@ -41,9 +41,9 @@ fn a_damaged_file_is_named_until_its_damage_is_gone() {
     fs.link(damaged, directory, b"second").unwrap();
     file(&fs, "sound", b"sound");
     fs.close().unwrap();
-    destroy_mark(&rig);
+    destroy_mark(&test_pool);
 
-    let fs = rig.open();
+    let fs = test_pool.open();
     assert_eq!(fs.damaged_files(), [""; 0]);
     let out = tempfile::tempdir().unwrap();
     let report = extract(&fs, Path::new("/"), out.path(), &mut |_, _| {}).unwrap();

@@ -5,10 +5,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 
 use super::*;
 use crate::fs::extract::Report;
-use crate::fs::index::Index;
-use crate::fs::testing::Rig;
+use crate::fs::testing::TestPool;
+use crate::fs::typed::TypedTxn;
 use crate::fs::{SetXattr, extract};
-use crate::meta::Cause;
+use crate::meta::Origin;
 use crate::meta::keys::Key;
 use crate::meta::records::{Entry, Time};
 
@@ -29,7 +29,7 @@ fn run(pool: &Fs, from: &str, to: &Path) -> Report {
     report
 }
 
-fn stamp(pool: &Fs, ino: u64) {
+fn stamp(pool: &Fs, ino: InodeNumber) {
     let change = Change {
         uid: Some(rustix::process::geteuid().as_raw()),
         gid: Some(rustix::process::getegid().as_raw()),
@@ -44,7 +44,7 @@ fn stamp(pool: &Fs, ino: u64) {
 
 #[test]
 fn attributes_links_and_holes_are_kept() {
-    let pool = Rig::new(1).open();
+    let pool = TestPool::new(1).open();
     let top = make(&pool, ROOT, "top", libc::S_IFDIR | 0o750);
     let inner = make(&pool, top, "inner", libc::S_IFDIR | 0o700);
     let sparse = make(&pool, inner, "sparse", libc::S_IFREG | 0o440);
@@ -93,7 +93,7 @@ fn attributes_links_and_holes_are_kept() {
 
 #[test]
 fn nothing_is_overwritten_and_no_symlink_is_followed() {
-    let pool = Rig::new(2).open();
+    let pool = TestPool::new(2).open();
     let directory = make(&pool, ROOT, "directory", libc::S_IFDIR | 0o755);
     make(&pool, directory, "inside", libc::S_IFREG | 0o644);
     ["dangling", "taken", "free"]
@@ -116,11 +116,11 @@ fn nothing_is_overwritten_and_no_symlink_is_followed() {
 
 #[test]
 fn a_forged_index_leads_neither_outside_nor_round_in_circles() {
-    let pool = Rig::new(3).open();
+    let pool = TestPool::new(3).open();
     let payload = file(&pool, "payload", b"x");
     let [escape, cycle] =
         ["escape", "cycle"].map(|name| make(&pool, ROOT, name, libc::S_IFDIR | 0o755));
-    let forged = pool.store().transact(Cause::User, |txn| {
+    let forged = pool.store().transact(Origin::User, |txn| {
         let [file, directory] = [
             rustix::fs::FileType::RegularFile,
             rustix::fs::FileType::Directory,

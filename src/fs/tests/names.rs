@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::fs::testing::{Rig, audit, settle};
+use crate::fs::testing::{TestPool, audit, settle};
 use crate::fs::{Options, Rename};
 use crate::pool;
 
 #[test]
 fn a_listing_meets_each_file_once_while_they_are_renamed_and_removed() {
-    let fs = Rig::new(1).open();
-    let inos: Vec<u64> = (0..50)
+    let fs = TestPool::new(1).open();
+    let inos: Vec<InodeNumber> = (0..50)
         .map(|index| file(&fs, &index.to_string(), b""))
         .collect();
     let (mut after, mut seen) = (2, Vec::new());
@@ -34,31 +34,31 @@ fn a_listing_meets_each_file_once_while_they_are_renamed_and_removed() {
 
 #[test]
 fn an_orphan_lives_until_it_is_released_or_the_next_mount() {
-    let mut rig = Rig::new(2);
-    let fs = rig.open();
+    let mut test_pool = TestPool::new(2);
+    let fs = test_pool.open();
     let inos = ["a", "b"].map(|name| {
         let ino = file(&fs, name, b"data");
-        fs.hold(ino);
-        fs.hold(ino);
+        fs.pin(ino);
+        fs.pin(ino);
         fs.unlink(ROOT, name.as_bytes()).unwrap();
-        fs.release(ino, 1);
+        fs.unpin(ino, 1);
         ino
     });
     settle(&fs);
     assert_eq!(inos.map(|ino| read(&fs, ino)), [b"data", b"data"]);
-    fs.release(inos[0], 1);
+    fs.unpin(inos[0], 1);
     settle(&fs);
     assert_eq!((audit(&fs), fs.pool().live_data_bytes()), (2, 4));
     fs.close().unwrap();
 
-    let fs = rig.open();
+    let fs = test_pool.open();
     settle(&fs);
     assert_eq!((audit(&fs), fs.pool().live_data_bytes()), (1, 0));
 }
 
 #[test]
 fn an_unnamed_file_that_is_given_a_name_stays() {
-    let fs = Rig::new(3).open();
+    let fs = TestPool::new(3).open();
     let new = New {
         mode: libc::S_IFREG,
         ..New::default()
@@ -67,7 +67,7 @@ fn an_unnamed_file_that_is_given_a_name_stays() {
     write(&fs, unnamed, 0, b"data");
     settle(&fs);
     fs.link(unnamed, ROOT, b"named").unwrap();
-    fs.release(unnamed, 1);
+    fs.unpin(unnamed, 1);
     settle(&fs);
     assert_eq!(read(&fs, ino(&fs, "named")), b"data");
     audit(&fs);
@@ -75,10 +75,10 @@ fn an_unnamed_file_that_is_given_a_name_stays() {
 
 #[test]
 fn no_inode_number_is_used_twice() {
-    let mut rig = Rig::new(4);
+    let mut test_pool = TestPool::new(4);
     let mut seen = BTreeSet::from([ROOT]);
     for _ in 0..2 {
-        let fs = rig.open();
+        let fs = test_pool.open();
         for _ in 0..1100 {
             assert!(seen.insert(file(&fs, "file", b"")));
             fs.unlink(ROOT, b"file").unwrap();
@@ -90,15 +90,15 @@ fn no_inode_number_is_used_twice() {
 
 #[test]
 fn a_pool_that_was_never_mounted_is_empty_when_read_only() {
-    let mut rig = Rig::new(5);
+    let mut test_pool = TestPool::new(5);
     let options = pool::Options {
         read_only: true,
-        ..rig.pool_options()
+        ..test_pool.pool_options()
     };
-    let fs = Fs::open(&rig.disks, options, Options::default()).unwrap();
+    let fs = Fs::open(&test_pool.disks, options, Options::default()).unwrap();
     assert_eq!(fs.node(ROOT).unwrap().inode.mode, libc::S_IFDIR | 0o755);
     assert_eq!(fs.list(ROOT, 0, 10).unwrap().len(), 2);
     let refused = fs.create(&SUPERUSER, ROOT, b"a", &New::symlink(b"b"));
     assert_eq!(refused.unwrap_err(), pool::Error::ReadOnly.into());
-    assert_eq!(fs.upkeep(), Ok(false));
+    assert_eq!(fs.reclaim_step(), Ok(false));
 }

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use crate::fs::Fs;
-use crate::fs::testing::{Model, Operation, Rig, assert_same, audit, settle, snapshot};
+use crate::fs::testing::{Model, Operation, TestPool, assert_same, audit, settle, snapshot};
 
 fn check(fs: &Fs, model: &Model, context: &str) {
     assert_same(&snapshot(fs).unwrap(), &model.snapshot(), context);
@@ -13,8 +13,8 @@ fn check(fs: &Fs, model: &Model, context: &str) {
 fn run(seed: u64, operations: usize) {
     let mut rng = Rng::with_seed(seed);
     let max_bytes = [64, 4 << 10, 256 << 10][seed as usize % 3];
-    let (mut rig, mut model) = (Rig::new(seed), Model::default());
-    let mut fs = rig.open();
+    let (mut test_pool, mut model) = (TestPool::new(seed), Model::default());
+    let mut fs = test_pool.open();
     for step in 0..operations {
         let operation = Operation::random(&mut rng, &model, max_bytes);
         let context = format!("seed {seed}, step {step}: {operation:?}");
@@ -22,13 +22,13 @@ fn run(seed: u64, operations: usize) {
         match rng.u8(..200) {
             0 => {
                 fs.close().unwrap();
-                fs = rig.open();
+                fs = test_pool.open();
                 check(&fs, &model, &context);
             }
             1..4 => fs.commit().unwrap(),
             4..8 => fs.sync().unwrap(),
             8..16 => check(&fs, &model, &context),
-            16..36 => drop(fs.upkeep().unwrap()),
+            16..36 => drop(fs.reclaim_step().unwrap()),
             _ => {}
         }
     }

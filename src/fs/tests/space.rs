@@ -1,14 +1,14 @@
 //! Space that comes back.
 
 use super::*;
-use crate::fs::testing::{Rig, audit, contents, settle};
+use crate::fs::testing::{TestPool, audit, contents, settle};
 use crate::pool;
 
 const BLOCK: usize = 64 << 10;
 
 #[test]
 fn compaction_joins_up_a_file_that_was_written_in_scraps() {
-    let fs = Rig::new(1).open();
+    let fs = TestPool::new(1).open();
     let (kept, removed) = (file(&fs, "kept", b""), file(&fs, "removed", b""));
     let expected = contents(1, 200 * 4096);
     for (index, block) in expected.chunks(4096).enumerate().rev() {
@@ -26,13 +26,14 @@ fn compaction_joins_up_a_file_that_was_written_in_scraps() {
 
 #[test]
 fn a_full_pool_finds_the_room_that_is_scattered_among_live_data() {
-    let mut rig = Rig::new(2);
-    for disk in &rig.disks {
-        rig.world
+    let mut test_pool = TestPool::new(2);
+    for disk in &test_pool.disks {
+        test_pool
+            .world
             .at(disk, |place| place.hardware.capacity_bytes = Some(80 << 20));
     }
-    let fs = rig.open();
-    let fill = |inos: &[u64]| {
+    let fs = test_pool.open();
+    let fill = |inos: &[InodeNumber]| {
         for index in 0.. {
             let offset = (index / inos.len() * BLOCK) as u64;
             if let Err(error) = fs.write(inos[index % inos.len()], offset, &[7; BLOCK], None) {
@@ -54,7 +55,7 @@ fn a_full_pool_finds_the_room_that_is_scattered_among_live_data() {
 
 #[test]
 fn what_is_removed_while_the_index_is_rebuilt_is_given_back_too() {
-    let fs = Rig::new(3).open();
+    let fs = TestPool::new(3).open();
     let names: Vec<String> = (0..3000).map(|index| format!("{index:0200}")).collect();
     let remove = |names: &[String]| {
         (names.iter()).for_each(|name| fs.unlink(ROOT, name.as_bytes()).unwrap());

@@ -9,7 +9,7 @@ use crate::pool::status::State;
 const LEN: usize = 2 * MIB;
 
 /// Disk 1 goes while disk 2 has a bad block, and a spare is rebuilt in its stead.
-fn after_a_rebuild_that_lost_a_block() -> (Scene, Arc<Fs>, u64) {
+fn after_a_rebuild_that_lost_a_block() -> (Scene, Arc<Fs>, InodeNumber) {
     let scene = Scene::new("rs:k=3", 4, 0);
     scene.world.at(&scene.disks[1], |place| {
         let copy = place.snapshot();
@@ -41,7 +41,7 @@ fn after_a_rebuild_that_lost_a_block() -> (Scene, Arc<Fs>, u64) {
 }
 
 #[track_caller]
-fn assert_scrub_mends_all(scene: &Scene, fs: &Fs, ino: u64) {
+fn assert_scrub_mends_all(scene: &Scene, fs: &Fs, ino: InodeNumber) {
     fs.pool().request_scrub().unwrap();
     settle(fs);
     assert_eq!(fs.pool().damaged(), []);

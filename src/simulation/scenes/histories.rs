@@ -158,7 +158,7 @@ fn a_mount_that_began_on_a_full_disk_confirms_what_it_shows_with_its_first_fsync
 
 /// A change reaches one disk. The next mount takes it over on two, and dies after some calls. Then one of
 /// those is away, and the others are back.
-fn after_a_mount_on_half_the_disks(calls: u64) -> (Scene, u64) {
+fn after_a_mount_on_half_the_disks(calls: u64) -> (Scene, InodeNumber) {
     let scene = Scene::new("rs:k=2", 4, 0);
     let fs = scene.mount(1000).unwrap();
     let ino = write(&fs, b"kept");

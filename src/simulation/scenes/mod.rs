@@ -10,7 +10,7 @@ use std::sync::Arc;
 use crate::disk::Address;
 use crate::disk::sim::{Faults, World};
 use crate::fs::testing::SUPERUSER;
-use crate::fs::{self, Fs, New, ROOT};
+use crate::fs::{self, Fs, InodeNumber, New, ROOT};
 use crate::pool::{self, Pool, Refusal};
 
 const MIB: usize = 1 << 20;
@@ -86,7 +86,7 @@ fn settle(fs: &Fs) {
     }
 }
 
-fn write(fs: &Fs, bytes: &[u8]) -> u64 {
+fn write(fs: &Fs, bytes: &[u8]) -> InodeNumber {
     let ino = fs
         .create(&SUPERUSER, ROOT, b"file", &regular())
         .unwrap()
@@ -99,12 +99,12 @@ fn write(fs: &Fs, bytes: &[u8]) -> u64 {
 }
 
 #[track_caller]
-fn assert_holds(fs: &Fs, ino: u64, bytes: &[u8]) {
+fn assert_holds(fs: &Fs, ino: InodeNumber, bytes: &[u8]) {
     let mut found = vec![0; bytes.len()];
     assert_eq!(fs.read(ino, 0, &mut found), Ok(bytes.len()));
     assert!(found == bytes);
 }
 
-fn is_readable(fs: &Fs, ino: u64, len: usize) -> bool {
+fn is_readable(fs: &Fs, ino: InodeNumber, len: usize) -> bool {
     fs.read(ino, 0, &mut vec![0; len]).is_ok()
 }

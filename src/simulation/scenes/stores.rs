@@ -42,7 +42,7 @@ fn a_store_over_its_quota_is_a_full_disk_and_deletions_last() {
             fs.sync().unwrap();
         } else {
             // At an unmount the kernel lets go of nothing.
-            fs.hold(ino);
+            fs.pin(ino);
         }
         fs.close().unwrap();
         let fs = scene.mount(2).unwrap();

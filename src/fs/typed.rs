@@ -4,20 +4,20 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::error::require;
-use super::{Fs, Node, ROOT, Result, create};
+use super::{Fs, InodeNumber, Node, ROOT, Result, create};
 use crate::meta::Txn;
 use crate::meta::keys::Key;
 use crate::meta::records::{Inode, Record};
 use crate::pool;
 
-pub trait Index {
+pub trait TypedTxn {
     fn record<R: Record>(&mut self, key: Key<'_>) -> pool::Result<Option<R>>;
     fn set(&mut self, key: Key<'_>, record: &impl Record) -> pool::Result<()>;
     fn remove(&mut self, key: Key<'_>);
     /// The first `limit` entries from `start` on that have its owner and kind.
     fn scan_kind(&mut self, start: Key<'_>, limit: usize) -> pool::Result<Vec<(Vec<u8>, Vec<u8>)>>;
 
-    fn node(&mut self, ino: u64) -> Result<Node> {
+    fn node(&mut self, ino: InodeNumber) -> Result<Node> {
         let inode = match self.record::<Inode>(Key::Inode(ino))? {
             Some(inode) => inode,
             // The pool has never been opened for writing.
@@ -27,14 +27,14 @@ pub trait Index {
         Ok(Node { ino, inode })
     }
 
-    fn directory(&mut self, ino: u64) -> Result<Node> {
+    fn directory(&mut self, ino: InodeNumber) -> Result<Node> {
         let node = self.node(ino)?;
         require(node.inode.is_directory(), Errno::NOTDIR)?;
         require(node.inode.links > 0, Errno::NOENT)?;
         Ok(node)
     }
 
-    fn file(&mut self, ino: u64) -> Result<Node> {
+    fn file(&mut self, ino: InodeNumber) -> Result<Node> {
         let node = self.node(ino)?;
         require_file(&node).map(|()| node)
     }
@@ -49,7 +49,7 @@ pub fn require_file(node: &Node) -> Result<()> {
     require(node.inode.kind() == FileType::RegularFile, Errno::INVAL)
 }
 
-impl Index for Txn<'_> {
+impl TypedTxn for Txn<'_> {
     fn record<R: Record>(&mut self, key: Key<'_>) -> pool::Result<Option<R>> {
         self.get(&key.encode())?
             .map(|bytes| R::decode(&bytes))
@@ -72,13 +72,13 @@ impl Index for Txn<'_> {
 
 impl Fs {
     /// Visits the whole index, a page at a time, so not as of any one moment.
-    pub(super) fn browse(
+    pub(super) fn for_each_entry(
         &self,
         mut visit: impl FnMut(Key<'_>, &[u8]) -> pool::Result<()>,
     ) -> pool::Result<()> {
         let mut start = Key::Counter.encode();
         loop {
-            let mut page = self.view(|txn| txn.browse(&start, 256))?;
+            let mut page = self.view(|txn| txn.scan_untracked(&start, 256))?;
             for (key, value) in &page {
                 visit(Key::decode(key)?, value)?;
             }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Fs;
-use super::compact::Plan;
-use super::reap::Pass;
+use super::compact::CompactionPlan;
+use super::reap::ReapCursor;
 use crate::meta::Need;
 use crate::pool::{Error, Result};
 
@@ -18,12 +18,12 @@ use crate::pool::{Error, Result};
 const IDLE: Duration = Duration::from_secs(1);
 
 /// More than the copies that one plan makes.
-const ROOM_FOR_A_PLAN_BYTES: u64 = 128 << 20;
+const COMPACTION_HEADROOM_BYTES: u64 = 128 << 20;
 
 /// Other callers may never stop giving a commit something to do.
-const MOST_COMMITS: usize = 8;
+const MAX_COMMITS: usize = 8;
 
-pub struct Upkeep {
+pub struct Reclaimer {
     /// Something may have become ready to reap since the last pass began.
     reaping_wanted: AtomicBool,
     stopping: AtomicBool,
@@ -36,11 +36,11 @@ pub struct Upkeep {
 
 #[derive(Default)]
 struct Work {
-    pass: Option<Pass>,
-    plan: Option<Plan>,
+    pass: Option<ReapCursor>,
+    plan: Option<CompactionPlan>,
 }
 
-impl Upkeep {
+impl Reclaimer {
     pub fn new() -> Self {
         Self {
             // The last mount may have left orphans and trims.
@@ -52,16 +52,16 @@ impl Upkeep {
         }
     }
 
-    pub fn want_reaping(&self) {
+    pub fn request_reaping(&self) {
         self.reaping_wanted.store(true, Ordering::SeqCst);
     }
 }
 
 impl Fs {
     /// One bounded step of reaping or compaction. True if there may be more to do.
-    pub fn upkeep(&self) -> Result<bool> {
-        let mut work = self.upkeep.work.lock();
-        if self.upkeep.is_paused.load(Ordering::SeqCst) {
+    pub fn reclaim_step(&self) -> Result<bool> {
+        let mut work = self.reclaimer.work.lock();
+        if self.reclaimer.is_paused.load(Ordering::SeqCst) {
             return Ok(false);
         }
         // Both advance, so that a steady stream of removals does not hold compaction up.
@@ -79,28 +79,30 @@ impl Fs {
     /// Stops or resumes the changes that nobody asks for: access times, reaping and compaction.
     /// Refusing the others is left to the caller.
     pub fn set_read_only(&self, is_read_only: bool) {
-        self.upkeep.is_paused.store(is_read_only, Ordering::SeqCst);
+        self.reclaimer
+            .is_paused
+            .store(is_read_only, Ordering::SeqCst);
         if is_read_only {
             // Waits for the step under way.
-            drop(self.upkeep.work.lock());
+            drop(self.reclaimer.work.lock());
         }
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.upkeep.is_paused.load(Ordering::SeqCst) || self.pool().is_read_only()
+        self.reclaimer.is_paused.load(Ordering::SeqCst) || self.pool().is_read_only()
     }
 
     /// True if the pass goes on.
     fn reap_step(&self, work: &mut Work) -> Result<bool> {
-        if work.pass.is_none() && self.upkeep.reaping_wanted.swap(false, Ordering::SeqCst) {
-            work.pass = Some(Pass::new());
+        if work.pass.is_none() && self.reclaimer.reaping_wanted.swap(false, Ordering::SeqCst) {
+            work.pass = Some(ReapCursor::new());
         }
         if let Some(pass) = &mut work.pass
             && !self.reap(pass)?
         {
             work.pass = None;
             // What was removed behind the pass is left for the next call.
-            return Ok(self.upkeep.reaping_wanted.load(Ordering::SeqCst));
+            return Ok(self.reclaimer.reaping_wanted.load(Ordering::SeqCst));
         }
         Ok(work.pass.is_some())
     }
@@ -115,7 +117,7 @@ impl Fs {
                 segments => {
                     self.store().admit(Need::Nothing)?;
                     // Copies take room until a commit frees the originals.
-                    if self.pool().free_bytes() < ROOM_FOR_A_PLAN_BYTES {
+                    if self.pool().free_bytes() < COMPACTION_HEADROOM_BYTES {
                         self.store().commit()?;
                     }
                     self.plan_compaction(segments)?
@@ -137,8 +139,8 @@ impl Fs {
     }
 
     pub(super) fn reap_now(&self) -> Result<()> {
-        self.upkeep.want_reaping();
-        self.reap_all(&mut self.upkeep.work.lock())
+        self.reclaimer.request_reaping();
+        self.reap_all(&mut self.reclaimer.work.lock())
     }
 
     fn reap_all(&self, work: &mut Work) -> Result<()> {
@@ -155,19 +157,19 @@ impl Fs {
     }
 
     pub(super) fn admit(&self, need: Need) -> Result<()> {
-        self.with_room(|| self.store().admit(need))
+        self.reclaiming_if_full(|| self.store().admit(need))
     }
 
     /// Tries `attempt` until it finds room, or nothing is left that could be given back.
-    pub(super) fn with_room<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+    pub(super) fn reclaiming_if_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         let unless_full = || Some(attempt()).filter(|result| !matches!(result, Err(Error::Full)));
         if let Some(result) = unless_full() {
             return result;
         }
-        let mut work = self.upkeep.work.lock();
+        let mut work = self.reclaimer.work.lock();
         // At least twice, as the kernel lets go of a file only a moment after its removal has
         // returned. The index takes a few commits more to shrink.
-        for _ in (0..MOST_COMMITS).take_while(|&round| round < 2 || self.store().has_news()) {
+        for _ in (0..MAX_COMMITS).take_while(|&round| round < 2 || self.store().is_dirty()) {
             self.reap_all(&mut work)?;
             self.store().commit()?;
             if let Some(result) = unless_full() {
@@ -186,21 +188,23 @@ impl Fs {
         Err(Error::Full)
     }
 
-    pub(super) fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
+    pub(super) fn start_reclaimer(self: &Arc<Self>) -> io::Result<()> {
         let fs = Arc::downgrade(self);
         let thread = thread::Builder::new()
-            .name("upkeep".into())
+            .name("reclaim".into())
             .spawn(move || run(&fs))?;
-        *self.upkeep.thread.lock() = Some(thread);
+        *self.reclaimer.thread.lock() = Some(thread);
         Ok(())
     }
 
-    pub(super) fn stop_upkeep(&self) {
-        self.upkeep.stopping.store(true, Ordering::SeqCst);
-        if let Some(thread) = self.upkeep.thread.lock().take() {
+    pub(super) fn stop_reclaimer(&self) {
+        self.reclaimer.stopping.store(true, Ordering::SeqCst);
+        if let Some(thread) = self.reclaimer.thread.lock().take() {
             thread.thread().unpark();
             if thread.join().is_err() {
-                tracing::error!("upkeep ended early; the next mount gives the space back");
+                tracing::error!(
+                    "the thread that reclaims space ended early; the next mount gives the space back"
+                );
             }
         }
     }
@@ -210,9 +214,9 @@ fn run(fs: &Weak<Fs>) {
     let mut last_error = None;
     while let Some(fs) = fs
         .upgrade()
-        .filter(|fs| !fs.upkeep.stopping.load(Ordering::SeqCst))
+        .filter(|fs| !fs.reclaimer.stopping.load(Ordering::SeqCst))
     {
-        let step = fs.upkeep();
+        let step = fs.reclaim_step();
         drop(fs);
         if let Err(error) = &step
             && last_error.as_ref() != Some(error)
