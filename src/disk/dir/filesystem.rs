@@ -37,7 +37,7 @@ pub struct Filesystem {
 
 impl Filesystem {
     pub fn of(directory: BorrowedFd<'_>) -> Result<Self> {
-        let report = if_offered(rustix::fs::fstatfs(directory))?;
+        let report = if_reported(rustix::fs::fstatfs(directory))?;
         Ok(Self {
             magic: report.map_or(0, |report| report.f_type as u32),
             has_device: file::status(directory, "")?.stx_dev_major != 0,
@@ -65,12 +65,20 @@ impl Filesystem {
 /// `None` if the filesystem does not have the feature that a call needs.
 pub fn if_offered<T>(outcome: rustix::io::Result<T>) -> rustix::io::Result<Option<T>> {
     match outcome {
-        Err(Errno::NOSYS | Errno::OPNOTSUPP | Errno::INVAL | Errno::OVERFLOW) => Ok(None),
+        Err(Errno::NOSYS | Errno::OPNOTSUPP | Errno::INVAL) => Ok(None),
         outcome => outcome.map(Some),
     }
 }
 
 /// What the filesystem says of itself, if anything.
 pub fn report(directory: BorrowedFd<'_>) -> rustix::io::Result<Option<StatVfs>> {
-    if_offered(rustix::fs::fstatvfs(directory))
+    if_reported(rustix::fs::fstatvfs(directory))
+}
+
+/// A `statfs` that fails does not make a disk unsound. One that is, shows it in other calls.
+pub fn if_reported<T>(outcome: rustix::io::Result<T>) -> rustix::io::Result<Option<T>> {
+    match outcome {
+        Err(errno @ (Errno::NOMEM | Errno::NOENT | Errno::NOTCONN)) => Err(errno),
+        outcome => Ok(outcome.ok()),
+    }
 }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags};
 
 use super::file;
-use super::filesystem::if_offered;
+use super::filesystem::{self, if_offered};
 use super::home::Home;
 use crate::disk::rules::RESERVE;
 use crate::disk::{DiskError, RESERVE_BYTES, Result};
@@ -78,12 +78,22 @@ fn fill(home: &Home, file: &File) -> Result<()> {
     while len < RESERVE_BYTES {
         let step = STEP_BYTES.min(RESERVE_BYTES - len);
         if !(home.filesystem.keeps_exact_accounts() && allocate(file, len, step)?) {
+            if is_nearly_full(home, step)? {
+                return Err(DiskError::Full);
+            }
             // The length must not count what the filesystem took and then could not store.
             write_noise(file, len, step).inspect_err(|_| drop(file.set_len(len)))?;
         }
         len += step;
     }
     Ok(())
+}
+
+/// Whether some space is left, but less than this. A full disk is asked every second, and would each
+/// time have that written and taken back.
+fn is_nearly_full(home: &Home, len: u64) -> Result<bool> {
+    let report = filesystem::report(home.enter()?)?;
+    Ok(report.is_some_and(|it| (1..len).contains(&it.f_bavail.saturating_mul(it.f_frsize))))
 }
 
 fn takes_its_space(home: &Home, file: &File, len: u64) -> Result<bool> {

@@ -10,7 +10,7 @@ use std::path::Path;
 use rustix::fs::{CWD, OFlags, StatxFlags};
 use rustix::io::Errno;
 
-use super::filesystem::if_offered;
+use super::filesystem::if_reported;
 use super::{file, visible_names};
 use crate::disk::holder::BOOT_ID;
 use crate::disk::{DiskError, Result, Volume};
@@ -52,7 +52,7 @@ fn uuid(mount_point: &Path) -> io::Result<String> {
     if let Some(uuid) = directory.as_ref().and_then(reported_uuid) {
         return Ok(format!("{uuid:032x}"));
     }
-    let report = if_offered(rustix::fs::statvfs(mount_point))?;
+    let report = if_reported(rustix::fs::statvfs(mount_point))?;
     Ok(format!("{:016x}", report.map_or(0, |it| it.f_fsid)))
 }
 

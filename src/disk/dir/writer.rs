@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, OFlags, StatVfsMountFlags};
 
-use super::filesystem::if_offered;
+use super::filesystem::if_reported;
 use super::home::Home;
 use super::lock::{Lock, Lookout};
 use super::pin::Pin;
@@ -224,7 +224,7 @@ impl Writer {
 
 pub fn require_writable(home: &Home) -> Result<()> {
     home.enter()?;
-    let report = if_offered(rustix::fs::statvfs(home.path()));
+    let report = if_reported(rustix::fs::statvfs(home.path()));
     let report = gone_if_missing(report.map_err(file::not_found))?;
     if report.is_some_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY)) {
         return Err(DiskError::Failed(READ_ONLY.into()));

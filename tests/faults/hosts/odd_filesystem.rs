@@ -230,7 +230,7 @@ impl Filesystem for OddFilesystem {
             Some((blocks, free, inodes, free_inodes, size)) => {
                 reply.statfs(blocks, free, free, inodes, free_inodes, size, 255, size)
             }
-            None => reply.error(Errno::ENOSYS),
+            None => reply.error(Errno::EIO),
         }
     }
 }
