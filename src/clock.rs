@@ -8,7 +8,7 @@ use std::io;
 use std::ops::{Add, Sub};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
@@ -62,6 +62,106 @@ impl Sub for Moment {
     /// Zero if `earlier` is later.
     fn sub(self, earlier: Self) -> Duration {
         self.0.saturating_sub(earlier.0)
+    }
+}
+
+/// The time that a pool goes by: that of this process, or in a test a simulated one.
+#[derive(Clone, Default)]
+pub enum Clock {
+    #[default]
+    Real,
+    #[cfg(any(test, fuzzing))]
+    Simulated(std::sync::Arc<simulated::Time>),
+}
+
+impl Clock {
+    pub fn now(&self) -> Moment {
+        match self {
+            Self::Real => Moment::now(),
+            #[cfg(any(test, fuzzing))]
+            Self::Simulated(time) => time.now(),
+        }
+    }
+
+    pub fn since(&self, earlier: Moment) -> Duration {
+        self.now() - earlier
+    }
+
+    /// Seconds since 1970. This can jump, also backwards.
+    pub fn date(&self) -> u64 {
+        match self {
+            Self::Real => SystemTime::UNIX_EPOCH
+                .elapsed()
+                .map_or(0, |it| it.as_secs()),
+            #[cfg(any(test, fuzzing))]
+            Self::Simulated(time) => time.date(),
+        }
+    }
+
+    /// In a simulation this is what makes time pass.
+    pub fn sleep(&self, duration: Duration) {
+        match self {
+            Self::Real => std::thread::sleep(duration),
+            #[cfg(any(test, fuzzing))]
+            Self::Simulated(time) => time.run(duration),
+        }
+    }
+}
+
+#[cfg(any(test, fuzzing))]
+pub mod simulated {
+    use parking_lot::Mutex;
+
+    use super::*;
+
+    const FIRST_DATE: u64 = 1_800_000_000;
+
+    /// It stands still until it is told otherwise.
+    pub struct Time {
+        /// Real time since the start, and the date at the start.
+        real: Mutex<(Duration, u64)>,
+        running: RunningTime,
+    }
+
+    impl Default for Time {
+        fn default() -> Self {
+            Self {
+                real: Mutex::new((Duration::ZERO, FIRST_DATE)),
+                running: RunningTime::new(),
+            }
+        }
+    }
+
+    impl Time {
+        pub fn now(&self) -> Moment {
+            let real = self.real.lock();
+            Moment(self.running.read(|| real.0))
+        }
+
+        pub fn date(&self) -> u64 {
+            let (elapsed, first) = *self.real.lock();
+            first + elapsed.as_secs()
+        }
+
+        /// Lets time pass in which the process runs, and so ticks.
+        pub fn run(&self, duration: Duration) {
+            let mut real = self.real.lock();
+            real.0 += duration;
+            (self.running.ceiling_ns).fetch_add(duration.as_nanos() as u64, Ordering::Release);
+        }
+
+        /// Lets time pass in which the process is stopped.
+        pub fn pause(&self, duration: Duration) {
+            let mut real = self.real.lock();
+            real.0 += duration;
+            self.running.tick(real.0);
+        }
+
+        /// As when someone sets the date.
+        pub fn shift_date(&self, seconds: i64) {
+            let mut real = self.real.lock();
+            real.1 = real.1.saturating_add_signed(seconds);
+        }
     }
 }
 

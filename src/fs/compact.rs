@@ -5,7 +5,7 @@
 use super::extents::{self, Extent};
 use super::{Fs, InodeNumber};
 use crate::meta::{Need, Origin, Txn};
-use crate::pool::{Error, Place, Result, Tag};
+use crate::pool::{Error, Place, Result, SegmentId, Tag};
 
 /// A plan takes in segments until it has this many of them, or of spans.
 const PLAN_SEGMENTS: usize = 16;
@@ -56,7 +56,7 @@ impl Span {
 }
 
 pub struct CompactionPlan {
-    segments: Vec<u64>,
+    segments: Vec<SegmentId>,
     /// The next to move is the last.
     spans: Vec<Span>,
     found_live: bool,
@@ -64,7 +64,7 @@ pub struct CompactionPlan {
 
 impl Fs {
     /// Plans to empty the first few of these segments.
-    pub(super) fn plan_compaction(&self, segments: &[u64]) -> Result<CompactionPlan> {
+    pub(super) fn plan_compaction(&self, segments: &[SegmentId]) -> Result<CompactionPlan> {
         let mut plan = CompactionPlan {
             segments: Vec::new(),
             spans: Vec::new(),
@@ -76,7 +76,7 @@ impl Fs {
                     .spans
                     .extend(tags.into_iter().map(Span::new).flat_map(Span::split)),
                 Err(Error::Moved) => {}
-                Err(Error::Lost) => self.pool().give_up_compacting(segment),
+                Err(Error::Lost(_)) => self.pool().give_up_compacting(segment),
                 Err(error) => return Err(error),
             }
             plan.segments.push(segment);
@@ -128,7 +128,7 @@ impl Fs {
             match read {
                 Ok(()) => self.move_one(span, bytes)?,
                 Err(Error::Moved) => {}
-                Err(Error::Lost) => self.pool().give_up_compacting(place.segment),
+                Err(Error::Lost(_)) => self.pool().give_up_compacting(place.segment),
                 Err(error) => return Err(error),
             }
         }

@@ -91,7 +91,7 @@ impl Fs {
             let first = match numbers.end {
                 0 => {
                     self.view(|txn| txn.record::<Counter>(Key::Counter))?
-                        .ok_or(pool::Error::Lost)?
+                        .ok_or(pool::Error::BAD_RECORD)?
                         .0
                 }
                 reserved => reserved,

@@ -8,11 +8,11 @@ use super::typed::TypedTxn;
 use super::{Fs, InodeNumber, ROOT, Result};
 use crate::meta::keys::Key;
 use crate::meta::records::{Entry, Record};
-use crate::pool::{self, Place};
+use crate::pool::{self, Place, SegmentId};
 use crate::text::printable;
 
 /// The damaged ranges of each segment.
-type Damage = BTreeMap<u64, Vec<Place>>;
+type Damage = BTreeMap<SegmentId, Vec<Place>>;
 
 impl Fs {
     /// The paths, as printable text, of files that hold data beyond repair. A file whose name cannot
@@ -95,7 +95,7 @@ impl Fs {
                 self.view(|txn| txn.record::<Entry>(Key::Cookie(inode.parent, inode.cookie)))?;
             let entry = entry
                 .filter(|entry| entry.ino == ino && seen.insert(ino))
-                .ok_or(pool::Error::Lost)?;
+                .ok_or(pool::Error::BAD_RECORD)?;
             path = [b"/", &entry.name[..], &path].concat();
             ino = inode.parent;
         }

@@ -47,7 +47,7 @@ impl Fs {
             .collect();
         for (key, value) in found {
             let Key::Cookie(_, cookie) = Key::decode(&key)? else {
-                return Err(pool::Error::Lost.into());
+                return Err(pool::Error::BAD_RECORD.into());
             };
             entries.push((cookie, Entry::decode(&value)?));
         }
@@ -117,7 +117,9 @@ pub fn find(txn: &mut Txn<'_>, parent: InodeNumber, name: &[u8]) -> Result<Optio
 
 /// The node that a name leads to, whose absence is damage.
 pub fn linked(txn: &mut Txn<'_>, link: Link) -> Result<Node> {
-    let inode = txn.record(Key::Inode(link.ino))?.ok_or(pool::Error::Lost)?;
+    let inode = txn
+        .record(Key::Inode(link.ino))?
+        .ok_or(pool::Error::BAD_RECORD)?;
     Ok(Node {
         ino: link.ino,
         inode,

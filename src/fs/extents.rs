@@ -21,11 +21,11 @@ pub struct Extent {
 impl Extent {
     pub fn decode(key: Key<'_>, value: &[u8]) -> Result<Self> {
         let Key::Extent(_, end @ ..=MAX_FILE_BYTES) = key else {
-            return Err(Error::Lost);
+            return Err(Error::BAD_RECORD);
         };
         let place = Place::decode(value)?;
         Ok(Self {
-            start: end.checked_sub(place.len.into()).ok_or(Error::Lost)?,
+            start: end.checked_sub(place.len.into()).ok_or(Error::BAD_RECORD)?,
             place,
         })
     }
@@ -82,7 +82,7 @@ pub fn overlapping(
                 return Ok(found);
             }
             if !found.is_empty() && extent.start < reached {
-                return Err(Error::Lost);
+                return Err(Error::BAD_RECORD);
             }
             reached = extent.end();
             found.push(extent);

@@ -143,7 +143,7 @@ impl Fs {
     fn prepare(&self) -> pool::Result<()> {
         match self.make_root() {
             // What can still be read must stay within reach.
-            Err(pool::Error::ReadOnly | pool::Error::Lost | pool::Error::Full) => Ok(()),
+            Err(pool::Error::ReadOnly | pool::Error::Lost(_) | pool::Error::Full) => Ok(()),
             made => made,
         }
     }

@@ -125,7 +125,7 @@ fn refuse_cycle(txn: &mut Txn<'_>, node: &Node, new_parent: InodeNumber) -> Resu
     while above != ROOT {
         require(above != node.ino, Errno::INVAL)?;
         if !seen.insert(above) {
-            return Err(pool::Error::Lost.into());
+            return Err(pool::Error::BAD_RECORD.into());
         }
         above = txn.node(above)?.inode.parent;
     }

@@ -125,7 +125,7 @@ impl Iterator for Walk<'_> {
             Ok(node) if !node.inode.is_directory() || is_its_own_entry(&node) => {
                 self.visit(path, node)
             }
-            Ok(_) => (path, Step::Unreadable(pool::Error::Lost.into())),
+            Ok(_) => (path, Step::Unreadable(pool::Error::BAD_RECORD.into())),
             Err(error) => (path, Step::Unreadable(error)),
         })
     }

@@ -37,7 +37,7 @@ impl Fs {
             .into_iter()
             .map(|(key, value)| match Key::decode(&key)? {
                 Key::Xattr(_, name) => Ok((name.to_vec(), value)),
-                _ => Err(pool::Error::Lost.into()),
+                _ => Err(pool::Error::BAD_RECORD.into()),
             });
         named.collect()
     }

@@ -80,7 +80,7 @@ impl Requests {
     /// listed with attributes that do not last, so that it does not hide its neighbours.
     fn listed(&self, entry: &Entry) -> Result<(Node, Duration)> {
         match self.fs.node(entry.ino) {
-            Err(Error::Pool(pool::Error::Lost)) => {
+            Err(Error::Pool(pool::Error::Lost(_))) => {
                 Ok((bare(entry.ino, entry.kind().as_raw_mode()), Duration::ZERO))
             }
             node => Ok((node?, LIFETIME)),

@@ -21,7 +21,7 @@ const LABEL: Label = Label {
     member: 3,
 };
 const SEGMENT: Segment = Segment {
-    number: 5,
+    number: pool::SegmentId(5),
     nonce: 6,
     layout: 0,
     kind: Kind::Data,
@@ -102,7 +102,7 @@ pub fn record(input: &[u8]) -> bool {
 
 pub fn node_samples() -> Vec<Vec<u8>> {
     let entries = [
-        (SEGMENT.number, pool::Entry::Segment(SEGMENT)),
+        (SEGMENT.number.0, pool::Entry::Segment(SEGMENT)),
         (1 << 56, pool::Entry::Place(SEGMENT.whole())),
     ];
     vec![encode(&std::collections::BTreeMap::from(entries))]

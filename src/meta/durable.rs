@@ -24,7 +24,7 @@ impl Store {
         })?;
         let charged_bytes = self.overlay.read().active.charged_bytes;
         if charged_bytes > self.dirty_limit_bytes() {
-            self.pool.commit_wanted.raise();
+            self.pool.commit_wanted().raise();
         }
         let is_overdue = || {
             let overlay = self.overlay.read();
@@ -80,7 +80,7 @@ impl Store {
         if self.is_dirty() {
             self.write_root(self.pool.committer(), false)?;
         }
-        self.pool.empty_trash();
+        self.pool.finish_deleting();
         Ok(())
     }
 
@@ -152,7 +152,7 @@ impl Store {
         }
         let wanted = no_change.changes;
         drop(no_change);
-        self.pool.commit_wanted.raise();
+        self.pool.commit_wanted().raise();
         self.pool.stop();
         if let Some(thread) = self.thread.lock().take() {
             thread.thread().unpark();

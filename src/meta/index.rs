@@ -71,7 +71,7 @@ impl Header {
             bytes => decode(bytes)
                 .ok()
                 .filter(|header: &Self| header.space < 2)
-                .ok_or(Error::Lost),
+                .ok_or(Error::BAD_RECORD),
         }
     }
 }

@@ -63,9 +63,13 @@ impl<'a> Key<'a> {
     }
 
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
-        let (owner, rest) = bytes.split_first_chunk().ok_or(Error::Lost)?;
-        let (&kind, rest) = rest.split_first().ok_or(Error::Lost)?;
-        let number = || rest.try_into().map(u64::from_be_bytes).or(Err(Error::Lost));
+        let (owner, rest) = bytes.split_first_chunk().ok_or(Error::BAD_RECORD)?;
+        let (&kind, rest) = rest.split_first().ok_or(Error::BAD_RECORD)?;
+        let number = || {
+            rest.try_into()
+                .map(u64::from_be_bytes)
+                .or(Err(Error::BAD_RECORD))
+        };
         let ino = InodeNumber(u64::from_be_bytes(*owner));
         Ok(match (ino.0, kind) {
             (0, COUNTER) if rest.is_empty() => Self::Counter,
@@ -77,7 +81,7 @@ impl<'a> Key<'a> {
             (1.., EXTENT) => Self::Extent(ino, number()?),
             (1.., NAME) if is_name(rest) => Self::Name(ino, rest),
             (1.., COOKIE) => Self::Cookie(ino, number()?),
-            _ => return Err(Error::Lost),
+            _ => return Err(Error::BAD_RECORD),
         })
     }
 
@@ -145,7 +149,7 @@ mod tests {
         }
         assert_eq!(
             Key::decode(&Key::Name(InodeNumber(1), b"a/b").encode()),
-            Err(Error::Lost)
+            Err(Error::BAD_RECORD)
         );
     }
 }

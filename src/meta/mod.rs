@@ -97,7 +97,7 @@ impl Store {
         if pool.urgency() == Urgency::Now {
             match store.write_root(pool.committer(), false) {
                 // What can still be read must stay within reach. Nothing is deleted meanwhile.
-                Err(error @ (Error::Full | Error::Lost)) => {
+                Err(error @ (Error::Full | Error::Lost(_))) => {
                     tracing::warn!("the pool cannot be committed: {error}")
                 }
                 committed => committed?,
@@ -143,7 +143,7 @@ impl Store {
     }
 
     fn note_failure(&self, error: &Error) {
-        if *error == Error::Lost {
+        if error.is_lost() {
             self.pool.lose_metadata();
         }
     }

@@ -141,7 +141,8 @@ impl Overlay {
     }
 
     pub fn replay(&mut self, record: &[u8]) -> Result<()> {
-        let changes: Vec<(ByteBuf, Option<ByteBuf>)> = decode(record).map_err(|_| Error::Lost)?;
+        let changes: Vec<(ByteBuf, Option<ByteBuf>)> =
+            decode(record).map_err(|_| Error::BAD_RECORD)?;
         self.apply(
             changes
                 .into_iter()

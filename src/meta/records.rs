@@ -32,14 +32,14 @@ pub trait Record: Serialize + DeserializeOwned {
     fn encode(&self) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(80);
         bytes.push(VERSION);
-        postcard::to_extend(self, bytes).or(Err(Error::Lost))
+        postcard::to_extend(self, bytes).or(Err(Error::BAD_RECORD))
     }
 
     fn decode(bytes: &[u8]) -> Result<Self> {
-        let fields = bytes.strip_prefix(&[VERSION]).ok_or(Error::Lost)?;
+        let fields = bytes.strip_prefix(&[VERSION]).ok_or(Error::BAD_RECORD)?;
         match postcard::take_from_bytes::<Self>(fields) {
             Ok((record, [])) if record.is_valid() => Ok(record),
-            _ => Err(Error::Lost),
+            _ => Err(Error::BAD_RECORD),
         }
     }
 }
@@ -264,7 +264,7 @@ mod tests {
         assert_eq!(Inode::decode(&bytes), Ok(inode()));
         assert_eq!(inode().encode(), Ok(bytes));
         let place = Place {
-            segment: 9,
+            segment: crate::pool::SegmentId(9),
             offset: 128,
             len: 2,
         };
@@ -290,29 +290,29 @@ mod tests {
     fn what_could_not_have_been_written_is_refused() {
         let bytes = inode().encode().unwrap();
         for len in 0..bytes.len() {
-            assert_eq!(Inode::decode(&bytes[..len]), Err(Error::Lost));
+            assert_eq!(Inode::decode(&bytes[..len]), Err(Error::BAD_RECORD));
         }
         assert_eq!(
             Inode::decode(&[&bytes[..], &[0]].concat()),
-            Err(Error::Lost)
+            Err(Error::BAD_RECORD)
         );
         assert_eq!(
             Inode::decode(&[&[2], &bytes[1..]].concat()),
-            Err(Error::Lost)
+            Err(Error::BAD_RECORD)
         );
         for name in [&b".."[..], b"", b"a/b", b"a\0", &[b'a'; 256]] {
             let bytes = Entry::new(InodeNumber(2), FileType::RegularFile, name)
                 .encode()
                 .unwrap();
-            assert_eq!(Entry::decode(&bytes), Err(Error::Lost));
+            assert_eq!(Entry::decode(&bytes), Err(Error::BAD_RECORD));
         }
         assert_eq!(
             Entry::decode(b"\x01\x02\x08\xff\xff\xff\xff\xff\xff\x7f"),
-            Err(Error::Lost)
+            Err(Error::BAD_RECORD)
         );
         assert_eq!(
             Place::decode(b"\x01\x01\xff\xff\xff\xff\x0f\x01"),
-            Err(Error::Lost)
+            Err(Error::BAD_RECORD)
         );
     }
 

@@ -55,7 +55,7 @@ impl Store {
                 let next =
                     (timer.commit_if_due(&store)).and_then(|()| timer.sync_if_paused(&store));
                 match &next {
-                    Ok(tick) => store.pool.commit_wanted.wait(*tick),
+                    Ok(tick) => store.pool.commit_wanted().wait(*tick),
                     Err(error) => {
                         if last_error.as_ref() != Some(error) {
                             tracing::warn!("changes cannot be committed for now: {error}");

@@ -36,7 +36,7 @@ fn pool_error(error: impl Into<redb::Error>) -> Error {
                 .cloned()
                 .unwrap_or_else(|| {
                     tracing::error!("the index cannot be used: {error}");
-                    Error::Lost
+                    Error::BAD_RECORD
                 })
         }
     }

@@ -92,7 +92,7 @@ impl Txn<'_> {
             .pool
             .account(&self.retained, &self.freed, origin == Origin::User);
         if origin == Origin::User && store.user_changes.record(overlay.changes) {
-            store.pool.commit_wanted.raise();
+            store.pool.commit_wanted().raise();
         }
         Ok(true)
     }

@@ -1,5 +1,10 @@
 //! How a pool fails.
 
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use super::Place;
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why a read or a write of an open pool failed.
@@ -8,8 +13,9 @@ pub enum Error {
     /// Passes when disks return.
     #[error("too few disks are available")]
     Unavailable,
-    #[error("damaged beyond repair")]
-    Lost,
+    /// With what is lost, and how.
+    #[error("damaged beyond repair: {0}")]
+    Lost(Cow<'static, str>),
     /// The segment was freed after its place was looked up. Look it up again.
     #[error("the data has moved")]
     Moved,
@@ -17,6 +23,31 @@ pub enum Error {
     Full,
     #[error("the pool is read-only")]
     ReadOnly,
+}
+
+impl Error {
+    /// For bytes of the index that have passed their checksums.
+    pub const BAD_RECORD: Self = Self::Lost(Cow::Borrowed("a record of the index makes no sense"));
+
+    pub fn lost(what: impl Display) -> Self {
+        Self::Lost(what.to_string().into())
+    }
+
+    pub(super) fn past_the_end(place: Place) -> Self {
+        Self::lost(format_args!("{place} lie past its end"))
+    }
+
+    pub fn is_lost(&self) -> bool {
+        matches!(self, Self::Lost(_))
+    }
+
+    /// Adds to a loss what was being done, as in "reading the map".
+    pub fn during(self, doing: impl Display) -> Self {
+        match self {
+            Self::Lost(what) => Self::lost(format_args!("{doing}: {what}")),
+            other => other,
+        }
+    }
 }
 
 /// Why a pool was not made, opened or changed. The text gives the cause and the next step.
@@ -38,7 +69,7 @@ pub enum Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
-            Error::Unavailable | Error::Lost => Self::Unavailable(format!(
+            Error::Unavailable | Error::Lost(_) => Self::Unavailable(format!(
                 "the pool cannot be used: {error}; see `qcfs status`, and bring back missing disks"
             )),
             Error::Full => Self::Other(format!("{error}; free some space on the disks")),

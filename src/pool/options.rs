@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::status::Event;
+use crate::clock::Clock;
 use crate::disk::{Address, Site};
 
 /// What an address leads to.
@@ -14,6 +15,7 @@ pub type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
 #[derive(Clone)]
 pub struct Options {
     pub sites: Sites,
+    pub clock: Clock,
     /// Take no lock and write nothing.
     pub read_only: bool,
     /// How long a disk may take over one request before it counts as failed.
@@ -52,6 +54,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             sites: Arc::new(crate::disk::sites()),
+            clock: Clock::default(),
             read_only: false,
             deadline: Duration::from_secs(30),
             repair_delay: Duration::from_secs(5),

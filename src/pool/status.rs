@@ -45,6 +45,16 @@ pub struct CodeStatus {
     pub k: usize,
 }
 
+impl CodeStatus {
+    pub fn of(code: &crate::code::Code) -> Self {
+        Self {
+            spec: code.spec(),
+            n: code.n(),
+            k: code.k(),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DiskStatus {
     pub path: String,
@@ -112,6 +122,15 @@ pub struct RepairCost {
     pub rebuilt_bytes: u64,
     /// What Reed-Solomon with the same n and k would have read, meeting the same faults.
     pub reed_solomon_bytes: u64,
+}
+
+impl std::ops::AddAssign for RepairCost {
+    fn add_assign(&mut self, more: Self) {
+        self.read_bytes += more.read_bytes;
+        self.sent_bytes += more.sent_bytes;
+        self.rebuilt_bytes += more.rebuilt_bytes;
+        self.reed_solomon_bytes += more.reed_solomon_bytes;
+    }
 }
 
 /// The scrub that is running, or else the last one.

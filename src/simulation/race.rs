@@ -30,7 +30,7 @@ impl Run {
             }
         };
         let chores: [&(dyn Fn() + Sync); 5] = [
-            &|| fs.pool().tend(),
+            &|| fs.pool().tick(),
             &|| _ = fs.pool().work(),
             &|| _ = fs.reclaim_step(),
             &|| acknowledging(|fs| fs.commit().is_ok()),

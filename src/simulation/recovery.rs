@@ -53,12 +53,12 @@ impl Run {
             let readable = snapshot(&fs).map(drop);
             let _ = self.judge(readable);
             self.trouble.lift_all();
-            fs.pool().tend();
+            fs.pool().tick();
             fs.commit().expect("a commit failed though there is room");
         }
         let found = self.judge(snapshot(&fs)).unwrap_or_else(|_| {
             self.trouble.lift_all();
-            fs.pool().tend();
+            fs.pool().tick();
             snapshot(&fs).expect("a read failed after a storm")
         });
         self.oracle.recover(&found);

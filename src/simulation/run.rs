@@ -209,7 +209,7 @@ impl Run {
             112..126 => self.commit(fs)?,
             126..134 => self.compact(fs)?,
             134..152 => {
-                fs.pool().tend();
+                fs.pool().tick();
                 (0..self.rng.u8(1..12)).all(|_| self.work(fs));
             }
             152..160 => self.review(fs)?,
@@ -339,7 +339,7 @@ impl Run {
     }
 
     fn review(&mut self, fs: &Fs) -> Outcome {
-        fs.pool().tend();
+        fs.pool().tick();
         self.commit(fs)?;
         let status = fs.pool().status();
         let online = status

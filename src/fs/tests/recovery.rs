@@ -97,7 +97,7 @@ fn a_disk_is_of_use_until_the_spare_that_took_its_seat_is_complete() {
         file(&fs, "old", &expected);
         fs.commit().unwrap();
         on(&test_pool, &[0], Place::move_away);
-        (0..3).for_each(|_| fs.pool().tend());
+        (0..3).for_each(|_| fs.pool().tick());
         assert_eq!(fs.pool().status().disks[0].path, "/spare");
         fs.commit().unwrap();
         on(&test_pool, &[0], Place::bring_back);

@@ -5,19 +5,19 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::history::Change;
-use super::segment::{MOST_SEGMENT_BYTES, NUMBERS, Segment, TAG_BYTES};
+use super::segment::{MOST_SEGMENT_BYTES, Segment, TAG_BYTES};
 use super::{FormatError, decode};
-use crate::pool::{Place, Tag};
+use crate::pool::{Place, SegmentId, Tag};
 
 /// By how much the live bytes of each segment have changed.
-pub type Deltas = BTreeMap<u64, i64>;
+pub type Deltas = BTreeMap<SegmentId, i64>;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Record {
     /// The checksum of the root or record before.
     pub parent: u32,
     pub change: Option<Change>,
-    pub next_segment: u64,
+    pub next_segment: SegmentId,
     /// Segments that have become durable.
     pub segments: Vec<Segment>,
     pub inline: Option<Inline>,
@@ -30,7 +30,7 @@ pub struct Record {
 /// The latest bytes of the segment that is still being filled.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Inline {
-    pub segment: u64,
+    pub segment: SegmentId,
     pub offset: u32,
     #[serde(with = "serde_bytes")]
     pub bytes: Vec<u8>,
@@ -52,7 +52,7 @@ impl Record {
             let end = u64::from(inline.offset) + inline.bytes.len() as u64;
             end + tags * TAG_BYTES as u64 <= MOST_SEGMENT_BYTES as u64
         };
-        self.next_segment < NUMBERS
+        self.next_segment < SegmentId::END
             && self.segments.iter().all(Segment::is_sound)
             && self.inline.as_ref().is_none_or(fits)
     }

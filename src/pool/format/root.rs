@@ -7,14 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::frame::{Framing, Purpose};
 use super::history::{Change, History, MountId, Stamp};
-use super::label::{MemberId, Seat};
-use super::segment::{Kind, LayoutId, MOST_SEGMENT_BYTES, NUMBERS, Segment};
+use super::label::{Label, MemberId, Seat};
+use super::segment::{Kind, LayoutId, MOST_SEGMENT_BYTES, Segment};
 use super::{FormatError, decode_versioned, encode_versioned};
 use crate::code::Code;
 use crate::disk::blocks::BLOCK;
 use crate::disk::{Address, Buffer, Volume};
-use crate::pool::Place;
 use crate::pool::status::Errors;
+use crate::pool::{Place, SegmentId};
 
 pub const MOST_ROOT_BYTES: usize = 16 << 20;
 
@@ -40,14 +40,14 @@ pub struct Root {
     pub spares: Vec<Spare>,
     /// New segments take the last.
     pub layouts: Vec<Layout>,
-    pub next_segment: u64,
+    pub next_segment: SegmentId,
     pub contents: Contents,
     pub damaged: Damage,
     pub scrub: ScrubRecord,
 }
 
 /// The ranges of each segment that are beyond repair.
-pub type Damage = BTreeMap<u64, Vec<Range<u32>>>;
+pub type Damage = BTreeMap<SegmentId, Vec<Range<u32>>>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MemberRecord {
@@ -94,7 +94,7 @@ pub struct Contents {
     /// The top level of the map.
     pub top: BTreeMap<u64, Place>,
     /// The segments that hold the map, which cannot list them itself.
-    pub maps: BTreeMap<u64, Segment>,
+    pub maps: BTreeMap<SegmentId, Segment>,
     /// Sums over the segments that the map lists.
     pub data: Usage,
     pub pages: Usage,
@@ -116,7 +116,7 @@ pub struct ScrubRecord {
     pub rested_at: u64,
     pub has_finished: bool,
     /// The next segment to check, while a scrub is under way.
-    pub cursor: Option<u64>,
+    pub cursor: Option<SegmentId>,
     /// Shards are multiples of four bytes long, so the two lowest bits are free for [`ScrubMark`]s.
     checked_bytes: u64,
     pub mended_bytes: u64,
@@ -144,7 +144,7 @@ impl ScrubRecord {
     }
 
     pub fn begin(&mut self) {
-        (self.cursor, self.checked_bytes) = (Some(0), 0);
+        (self.cursor, self.checked_bytes) = (Some(SegmentId(0)), 0);
         (self.mended_bytes, self.lost_bytes) = (0, 0);
     }
 
@@ -234,7 +234,7 @@ impl Root {
         let seats: BTreeSet<Seat> = self.members.iter().map(|member| member.seat).collect();
         let mut maps = self.contents.maps.iter();
         !self.layouts.is_empty()
-            && self.next_segment < NUMBERS
+            && self.next_segment < SegmentId::END
             && self.layouts.iter().all(|layout| layout.is_sound(&seats))
             && maps.all(|(&number, map)| map.number == number && map.is_sound())
     }
@@ -257,7 +257,29 @@ impl Layout {
     }
 }
 
+impl MemberRecord {
+    pub fn new(label: Label, address: &Address, role: Role, complete: bool) -> Self {
+        Self {
+            id: label.member,
+            seat: label.seat,
+            address: address.clone(),
+            address_is_ours: true,
+            volume: None,
+            complete,
+            role,
+            errors: Errors::default(),
+        }
+    }
+}
+
 impl Contents {
+    /// The bytes in all segments, garbage included.
+    pub fn segment_bytes(&self) -> u64 {
+        self.layout_bytes
+            .values()
+            .fold(0, |a, &b| a.saturating_add(b))
+    }
+
     /// Moves a segment's share of the sums from its old entry to its new one.
     pub fn recount(&mut self, old: Option<&Segment>, new: Option<&Segment>) {
         let add: fn(u64, u64) -> u64 = u64::saturating_add;

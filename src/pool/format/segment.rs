@@ -3,15 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::FormatError;
-use crate::pool::{Place, Tag};
+use crate::pool::{Place, SegmentId, Tag};
 
 /// Owner (8), offset there (8), offset in the segment (4), length (4).
 pub const TAG_BYTES: usize = 24;
 pub const MOST_SEGMENT_BYTES: usize = 32 << 20;
-/// Shards are grouped in directories of this many segment numbers.
-pub const GROUP: u64 = 4096;
-/// Segment numbers stay below this.
-pub const NUMBERS: u64 = 1 << 56;
 
 pub type LayoutId = u32;
 
@@ -26,7 +22,7 @@ pub enum Kind {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
-    pub number: u64,
+    pub number: SegmentId,
     /// Drawn at random when the segment is encoded, so that no identity names two contents.
     pub nonce: u64,
     pub layout: LayoutId,
@@ -40,14 +36,14 @@ pub struct Segment {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ShardName {
-    pub number: u64,
+    pub number: SegmentId,
     pub nonce: u64,
     pub slot: usize,
 }
 
 impl Segment {
     pub fn is_sound(&self) -> bool {
-        self.number < NUMBERS
+        self.number < SegmentId::END
             && (1..=MOST_SEGMENT_BYTES).contains(&(self.len as usize))
             && self.data_len <= self.len
             && self.live_bytes <= self.data_len
@@ -76,18 +72,18 @@ impl Segment {
 
 impl ShardName {
     fn file(&self) -> String {
-        format!("{:x}-{:016x}.{}", self.number, self.nonce, self.slot)
+        format!("{:x}-{:016x}.{}", self.number.0, self.nonce, self.slot)
     }
 
     pub fn path(&self) -> String {
-        format!("{}/{}", group_name(self.number / GROUP), self.file())
+        format!("{}/{}", group_name(self.number.group()), self.file())
     }
 
     pub fn of_file(name: &str) -> Option<Self> {
         let (number, rest) = name.split_once('-')?;
         let (nonce, slot) = rest.split_once('.')?;
         let shard = Self {
-            number: u64::from_str_radix(number, 16).ok()?,
+            number: SegmentId(u64::from_str_radix(number, 16).ok()?),
             nonce: u64::from_str_radix(nonce, 16).ok()?,
             slot: slot.parse().ok()?,
         };
@@ -98,7 +94,7 @@ impl ShardName {
     pub fn seed(&self, pool: u128, symbol: usize, row: &[u8]) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&pool.to_le_bytes());
-        for field in [self.number, self.nonce, self.slot as u64, symbol as u64] {
+        for field in [self.number.0, self.nonce, self.slot as u64, symbol as u64] {
             hasher.update(&field.to_le_bytes());
         }
         hasher.update(row);
@@ -111,13 +107,25 @@ impl ShardName {
     }
 }
 
+impl std::fmt::Display for ShardName {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(
+            out,
+            "slot {} of segment {} ({})",
+            self.slot,
+            self.number,
+            self.path()
+        )
+    }
+}
+
 pub fn group_name(group: u64) -> String {
     format!("{group:04x}")
 }
 
 pub fn group_of_name(name: &str) -> Option<u64> {
     let group = u64::from_str_radix(name, 16).ok()?;
-    (group < NUMBERS / GROUP && group_name(group) == name).then_some(group)
+    (group < SegmentId::END.group() && group_name(group) == name).then_some(group)
 }
 
 pub fn encode_tag(tag: Tag, place: Place, out: &mut [u8]) {

@@ -1,52 +1,21 @@
 //! Sets a pool up in memory, from a state and the homes that were found. Writes nothing.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use super::choose::{MergedLog, State};
 use super::find::Search;
-use super::{DIVERGED, UNACCOUNTED};
 use crate::disk::{Address, Survey};
+use crate::pool::context::Context;
 use crate::pool::format::history::{History, MountId};
-use crate::pool::format::record::{Inline, Record};
-use crate::pool::format::root::{MemberRecord, Role, Root};
-use crate::pool::members::home::Home;
-use crate::pool::members::roster::{Coding, Member, Roster, Stray};
+use crate::pool::format::root::{MemberRecord, Role};
+use crate::pool::io::Home;
+use crate::pool::membership::{Member, Roster, Stray};
+use crate::pool::monitor::{DIVERGED, UNACCOUNTED};
 use crate::pool::status::DiskState;
-use crate::pool::write::draft::Draft;
-use crate::pool::{Error, Options, Pool, Result};
+use crate::pool::{Options, Pool, Result};
 
 const MOVED: &str = "the pool has been moved or copied, and this disk was not given; \
                      give its new place, or an empty one to `qcfs repair`";
-
-impl Roster {
-    /// With no disk linked yet.
-    pub(super) fn of_root(root: &Root, history: History) -> Result<Self> {
-        let mut former: Vec<Arc<Coding>> = root.layouts.iter().cloned().map(Coding::new).collect();
-        Ok(Self {
-            members: root.members.iter().cloned().map(Member::new).collect(),
-            current: former.pop().ok_or(Error::Lost)?,
-            former,
-            spares: root.spares.clone(),
-            strays: Vec::new(),
-            history,
-            epoch: root.name.epoch.saturating_add(1),
-            version: 1,
-            saved_version: 0,
-            recorded: root.members.iter().map(|member| member.id).collect(),
-            spare_shards: None,
-            warnings: Vec::new(),
-            commit_failure: None,
-            stall: None,
-            fenced_by: None,
-            metadata_lost: false,
-            contested: Vec::new(),
-            shortage: None,
-            retired: Vec::new(),
-        })
-    }
-}
 
 /// The homes that are to be used, each with the member whose seat it takes. One that had a seat
 /// before a disk that is not yet complete is still needed, and is a member again until then.
@@ -77,7 +46,7 @@ pub fn seating(
                 continue;
             }
             let fits = |at: &usize| {
-                let (address, Home { label, .. }) = &search.homes[*at];
+                let Home { address, label, .. } = &search.homes[*at];
                 let lies_here = *address == member.address;
                 let has_twin = members.iter().filter(|it| it.seat == member.seat).count() > 1;
                 label.seat == member.seat
@@ -89,7 +58,7 @@ pub fn seating(
                 (
                     age,
                     merged.is_up_to_date(at, state),
-                    search.homes[at].0 == member.address,
+                    search.homes[at].address == member.address,
                 )
             };
             seated[index] = free.iter().copied().filter(fits).max_by_key(merit);
@@ -102,14 +71,14 @@ pub fn seating(
         .filter_map(|(member, at)| Some((member.clone(), at?)));
     let mut seated: Vec<(MemberRecord, usize)> = seated.collect();
     for at in free {
-        let (address, home) = &search.homes[at];
+        let home @ Home { address, .. } = &search.homes[at];
         let in_seat = || {
             members
                 .iter()
                 .filter(|member| member.seat == home.label.seat)
         };
         let is_copy = seated.iter().any(|&(_, other)| {
-            search.homes[other].1.label == home.label || search.homes[other].0 == *address
+            search.homes[other].label == home.label || search.homes[other].address == *address
         });
         // A member whose own place this is would lose it to a second member there.
         let is_unseated = |it: &&MemberRecord| seated.iter().all(|(other, _)| other.id != it.id);
@@ -142,12 +111,11 @@ pub fn assemble(
     let unaccounted: Vec<usize> = (0..search.homes.len())
         .filter(|&at| merged.unreadable_root(at, &history).is_some())
         .collect();
-    let mut roster = Roster::of_root(state.root, history)?;
+    let mut roster = Roster::of_root(state.root, history, options.clock.now())?;
     let is_unseen = |member: &&MemberRecord| {
         let may_be_in_use =
             member.role != Role::Leaving || state.root.write_set.contains(&member.id);
-        may_be_in_use
-            && (seated.iter()).all(|&(_, at)| search.homes[at].1.label.member != member.id)
+        may_be_in_use && (seated.iter()).all(|&(_, at)| search.homes[at].label.member != member.id)
     };
     let unseen = state.root.members.iter().filter(is_unseen);
     roster.contested = unseen.map(|member| member.seat).collect();
@@ -162,10 +130,12 @@ pub fn assemble(
     let survey_of = |address: &Address| search.places.get(address).and_then(|it| it.as_ref().ok());
     for (record, at) in seated {
         if roster.member(record.id).is_none() {
-            roster.members.push(Member::new(record.clone()));
+            roster
+                .members
+                .push(Member::new(record.clone(), options.clock.now()));
         }
-        let (address, home) = &search.homes[at];
-        if let Some(member) = roster.member(record.id) {
+        let home @ Home { address, .. } = &search.homes[at];
+        if let Some(member) = roster.member_mut(record.id) {
             member.record.complete &=
                 home.label.member == record.id && merged.is_up_to_date(at, state);
             member.rebuilding = home.roots.is_empty() || record.role == Role::Joining;
@@ -174,7 +144,6 @@ pub fn assemble(
         }
         roster.seat(
             record.id,
-            address,
             survey_of(address).unwrap_or(&unknown),
             home,
             options,
@@ -183,7 +152,7 @@ pub fn assemble(
     let epochs = search
         .homes
         .iter()
-        .flat_map(|(_, home)| &home.roots)
+        .flat_map(|home| &home.roots)
         .map(|root| root.epoch.saturating_add(1));
     roster.epoch = epochs.fold(roster.epoch, u64::max);
 
@@ -227,14 +196,14 @@ pub fn assemble(
             .map(|(_, _, error)| error);
         if conflicts
             .iter()
-            .any(|&(at, _)| search.homes[at].1.label.seat == record.seat)
+            .any(|&(at, _)| search.homes[at].label.seat == record.seat)
         {
             member
                 .absence
                 .fail(DiskState::Foreign, DIVERGED.into(), options);
         } else if let Some(home) = unaccounted
             .iter()
-            .map(|&at| &search.homes[at].1)
+            .map(|&at| &search.homes[at])
             .find(|it| it.label.seat == record.seat)
         {
             let (state, reason) = match &home.read_error {
@@ -254,38 +223,7 @@ pub fn assemble(
             member.absence.reason = MOVED.into();
         }
     }
-    let pool = Pool::new(search.pool, mount, options.clone(), roster, state);
-    pool.replay(state.records)?;
+    let pool = Pool::new(Context::new(search.pool, mount, options), roster, state);
+    pool.log.replay(state.records)?;
     Ok(pool)
-}
-
-impl Pool {
-    /// Takes up what the journal holds, for the next root to record.
-    fn replay(&self, records: &[Record]) -> Result<()> {
-        let mut pieces: BTreeMap<u64, Vec<&Inline>> = BTreeMap::new();
-        for record in records {
-            self.next_segment
-                .fetch_max(record.next_segment, Ordering::Relaxed);
-            if let Some(inline) = &record.inline {
-                pieces.entry(inline.segment).or_default().push(inline);
-            }
-            for segment in &record.segments {
-                pieces.remove(&segment.number);
-                self.catalog.write().fresh.insert(segment.number, *segment);
-            }
-            for (&segment, &bytes) in &record.deltas {
-                self.ledger.lock().add(segment, bytes);
-            }
-            self.replayed.lock().push(record.index.clone());
-        }
-        for (number, pieces) in pieces {
-            self.adopt_draft(Draft::replay(number, &pieces).ok_or(Error::Lost)?);
-        }
-        Ok(())
-    }
-
-    /// The index's part of each record of the journal, in order.
-    pub fn take_replayed(&self) -> Vec<Vec<u8>> {
-        std::mem::take(&mut self.replayed.lock())
-    }
 }

@@ -1,53 +1,16 @@
-//! Making a pool, and homes.
+//! Making a pool.
 
 use super::choose::State;
-use super::find::{check_distinct, on_sites};
+
 use crate::code::{Code, Spec};
-use crate::disk::{Access, Address, DiskError};
+use crate::disk::{Access, Address};
+use crate::pool::context::{Context, Random};
 use crate::pool::format::history::{History, MountId};
 use crate::pool::format::label::{Label, Seat};
 use crate::pool::format::root::{MemberRecord, Role, Root, ScrubRecord};
-use crate::pool::members::check_empty;
-use crate::pool::members::home::Home;
-use crate::pool::members::roster::{Coding, Roster};
-use crate::pool::random::Dice;
+use crate::pool::io::{check_distinct, erase_homes, make_homes, on_sites};
+use crate::pool::membership::{Coding, Roster, check_empty};
 use crate::pool::{Options, Pages, Pool, Refusal};
-
-/// Makes a home at each address, or at none.
-pub fn make_homes(
-    options: &Options,
-    addresses: &[Address],
-    labels: Vec<Label>,
-    access: Access,
-) -> Result<Vec<Home>, Refusal> {
-    let own = labels.clone();
-    let made = on_sites(options, addresses, move |index, site| {
-        Home::create(site, own[index], &access)
-    });
-    let failure = addresses
-        .iter()
-        .zip(&made)
-        .find_map(|(address, home)| Some((address, home.as_ref().err()?)));
-    let refusal = failure.map(|(address, error)| match error {
-        DiskError::Full => {
-            format!("{address}: {error}; a disk needs 32 MiB before it holds anything")
-        }
-        _ => format!("{address}: {error}; put that right, or give another place"),
-    });
-    let homes: Vec<Home> = made.into_iter().flatten().collect();
-    let Some(refusal) = refusal else {
-        return Ok(homes);
-    };
-    drop(homes);
-    erase_homes(options, addresses, labels);
-    Err(Refusal::Other(refusal))
-}
-
-fn erase_homes(options: &Options, addresses: &[Address], labels: Vec<Label>) {
-    on_sites(options, addresses, move |index, site| {
-        site.erase(&labels[index].home())
-    });
-}
 
 impl Pool {
     /// Makes a pool, and missing directories. Checks every disk first, and makes no pool if it refuses.
@@ -77,10 +40,10 @@ impl Pool {
             surveys.push(survey);
         }
 
-        let dice = Dice::new(options.seed.map(|seed| seed.rotate_left(17) ^ 1));
+        let random = Random::new(options.seed.map(|seed| seed.rotate_left(17) ^ 1));
         let (id, session) = (
-            u128::from(dice.roll()) << 64 | u128::from(dice.roll()),
-            dice.roll(),
+            u128::from(random.draw()) << 64 | u128::from(random.draw()),
+            random.draw(),
         );
         let seats: Vec<Seat> = (0..disks.len() as Seat).collect();
         let labels: Vec<Label> = seats
@@ -88,7 +51,7 @@ impl Pool {
             .map(|&seat| Label {
                 pool: id,
                 seat,
-                member: dice.roll(),
+                member: random.draw(),
             })
             .collect();
         let root = Root {
@@ -98,10 +61,10 @@ impl Pool {
                 .map(|(&label, at)| MemberRecord::new(label, at, Role::Settled, true))
                 .collect(),
             layouts: vec![Coding::lay_out(0, code, seats, options.chunk_bytes)],
-            scrub: ScrubRecord::unscrubbed(crate::pool::upkeep::seconds_now()),
+            scrub: ScrubRecord::unscrubbed(options.clock.date()),
             ..Root::default()
         };
-        let mut roster = Roster::of_root(&root, History::default())?;
+        let mut roster = Roster::of_root(&root, History::default(), options.clock.now())?;
         let homes = make_homes(
             options,
             disks,
@@ -111,13 +74,11 @@ impl Pool {
                 takeover: false,
             },
         )?;
-        for ((address, survey), home) in disks.iter().zip(&surveys).zip(&homes) {
-            roster.seat(home.label.member, address, survey, home, options);
+        for (survey, home) in surveys.iter().zip(&homes) {
+            roster.seat(home.label.member, survey, home, options);
         }
         let pool = Self::new(
-            id,
-            MountId(session),
-            options.clone(),
+            Context::new(id, MountId(session), options),
             roster,
             &State {
                 root: &root,
@@ -126,7 +87,7 @@ impl Pool {
             },
         );
         let committed = pool.committer().commit(&Pages::new(), Vec::new(), true);
-        let roster = pool.roster.lock();
+        let roster = pool.membership.view();
         let failed = roster.members.iter().find(|member| member.link.is_none());
         let failure = failed.map(|it| {
             format!(

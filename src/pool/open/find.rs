@@ -1,14 +1,12 @@
 //! From the places that a user gave to the homes of one pool.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use super::choose::MergedLog;
-use crate::disk::{self, Access, Address, DiskError, Site, Survey};
+use crate::disk::{self, Access, Address, DiskError, Survey};
 use crate::pool::format::history::MountId;
 use crate::pool::format::label::Label;
-use crate::pool::members::home::{Home, labels};
-use crate::pool::members::queue::{Batch, Queue};
+use crate::pool::io::{Home, check_distinct, labels, on_sites};
 use crate::pool::{Options, Refusal};
 
 /// Each disk that is found may have a newer root, which names other places.
@@ -18,49 +16,13 @@ pub struct Search {
     pub pool: u128,
     pub given: Vec<Address>,
     pub places: BTreeMap<Address, disk::Result<Survey>>,
-    pub homes: Vec<(Address, Home)>,
+    pub homes: Vec<Home>,
     /// The homes that could not be opened.
     pub failures: Vec<(Address, Label, DiskError)>,
     /// The pool is where its root says, and not a copy or moved.
     pub is_in_place: bool,
     /// For each home that was away when its last writer ended, that writer.
     pub ended_writers: BTreeMap<Label, MountId>,
-}
-
-/// Makes one call at each address, all at once and within the deadline.
-pub fn on_sites<T: Send + 'static>(
-    options: &Options,
-    addresses: &[Address],
-    call: impl Fn(usize, &dyn Site) -> disk::Result<T> + Send + Sync + 'static,
-) -> Vec<disk::Result<T>> {
-    let (call, queue) = (Arc::new(call), Queue::new(options.threads(addresses.len())));
-    let mut batch = Batch::new(options.deadline);
-    for (index, address) in addresses.iter().enumerate() {
-        let (call, site) = (call.clone(), (options.sites)(address));
-        batch.submit(index, &queue, move || call(index, &*site));
-    }
-    batch
-        .finish()
-        .into_iter()
-        .collect::<BTreeMap<_, _>>()
-        .into_values()
-        .collect()
-}
-
-pub fn check_distinct(disks: &[Address]) -> Result<(), Refusal> {
-    let overlap = disks.iter().enumerate().find_map(|(at, outer)| {
-        let mut others = disks[..at].iter().chain(&disks[at + 1..]);
-        Some((outer, others.find(|inner| outer.contains(inner))?))
-    });
-    let Some((outer, inner)) = overlap else {
-        return Ok(());
-    };
-    Err(Refusal::Other(match inner == outer {
-        true => format!("{outer} is given twice, perhaps through a symlink; give each disk once"),
-        false => format!(
-            "the disk {inner} is inside the disk {outer}; choose places that are outside each other"
-        ),
-    }))
 }
 
 pub fn list<'a>(addresses: impl IntoIterator<Item = &'a Address>) -> String {
@@ -139,7 +101,7 @@ impl Search {
     }
 
     fn remembered(&mut self) -> Vec<Address> {
-        let merged = MergedLog::new(self.pool, self.homes.iter().map(|(_, home)| &home.log));
+        let merged = MergedLog::new(self.pool, self.homes.iter().map(|home| &home.log));
         let Some(root) = merged.states().next().map(|state| state.root) else {
             return Vec::new();
         };
@@ -149,7 +111,7 @@ impl Search {
         self.is_in_place |= self
             .homes
             .iter()
-            .any(|(address, _)| recorded.contains(address));
+            .any(|home| recorded.contains(&home.address));
         recorded.sort();
         recorded.dedup();
         recorded.retain(|_| self.is_in_place);
@@ -158,22 +120,22 @@ impl Search {
 
     /// Opens homes, in place of any that are open at the same spot.
     pub fn open(&mut self, wanted: Vec<(Address, Label)>, options: &Options, access: Access) {
-        let (addresses, labels): (Vec<Address>, Vec<Label>) = wanted.iter().cloned().unzip();
-        let ended = self.ended_writers.clone();
+        let addresses: Vec<Address> = wanted.iter().map(|it| it.0.clone()).collect();
+        let (own, ended) = (wanted.clone(), self.ended_writers.clone());
         let opened = on_sites(options, &addresses, move |index, site| {
-            let label = labels[index];
-            Home::open_after(site, label, &access, ended.get(&label).copied())
+            let (address, label) = &own[index];
+            Home::open_after(site, address, *label, &access, ended.get(label).copied())
         });
         for ((address, label), home) in wanted.into_iter().zip(opened) {
-            let is_here = |(at, home): &(Address, Home)| (at, home.label) == (&address, label);
+            let is_here = |home: &Home| (&home.address, home.label) == (&address, label);
             match home {
                 Ok(home) => {
                     self.homes.retain(|it| !is_here(it));
-                    self.homes.push((address, home));
+                    self.homes.push(home);
                 }
                 // What it had when it was read still counts, but not what it lacked.
                 Err(error) => {
-                    for (_, home) in self.homes.iter_mut().filter(|it| is_here(it)) {
+                    for home in self.homes.iter_mut().filter(|it| is_here(it)) {
                         home.log.may_be_behind = true;
                     }
                     self.failures.push((address, label, error));
@@ -185,7 +147,7 @@ impl Search {
     fn errors(&self) -> impl Iterator<Item = (&Address, &DiskError)> {
         let failures = self.failures.iter().map(|(at, _, error)| (at, error));
         let reads =
-            (self.homes.iter()).filter_map(|(at, home)| Some((at, home.read_error.as_ref()?)));
+            (self.homes.iter()).filter_map(|home| Some((&home.address, home.read_error.as_ref()?)));
         let surveys =
             (self.places.iter()).filter_map(|(at, survey)| Some((at, survey.as_ref().err()?)));
         failures.chain(reads).chain(surveys)
@@ -209,21 +171,21 @@ impl Search {
     }
 
     pub fn has_failed(&self, home: usize) -> bool {
-        let (address, home) = &self.homes[home];
+        let Home { address, label, .. } = &self.homes[home];
         self.failures
             .iter()
-            .any(|(at, label, _)| (at, *label) == (address, home.label))
+            .any(|it| (&it.0, &it.1) == (address, label))
     }
 
     pub fn merged_log(&self) -> MergedLog<'_> {
-        MergedLog::new(self.pool, self.homes.iter().map(|(_, home)| &home.log))
+        MergedLog::new(self.pool, self.homes.iter().map(|home| &home.log))
     }
 
     pub fn release(&self, options: &Options) {
         let (addresses, disks): (Vec<Address>, Vec<_>) = self
             .homes
             .iter()
-            .map(|(at, home)| (at.clone(), home.disk.clone()))
+            .map(|home| (home.address.clone(), home.disk.clone()))
             .unzip();
         on_sites(options, &addresses, move |index, _| {
             disks[index].release();

@@ -7,15 +7,12 @@ mod find;
 
 use std::sync::Arc;
 
-pub use create::make_homes;
-pub use find::{check_distinct, on_sites};
-
+use super::context::Random;
 use super::format::FormatError;
 use super::format::history::MountId;
 use super::format::root::Root;
-use super::members::home::Home;
-use super::members::roster::Member;
-use super::random::Dice;
+use super::io::Home;
+use super::membership::Member;
 use super::status::{DiskState, Status};
 use super::{Options, Pool, Refusal};
 use crate::disk::{Access, Address, DiskError};
@@ -24,13 +21,6 @@ use choose::{Candidate, Candidates, MergedLog, Policy, SplitBrain};
 use find::{Search, list};
 
 type Result<T> = std::result::Result<T, Refusal>;
-
-pub const DIVERGED: &str = "it has acknowledged writes that the other disks lack, and is left alone; \
-                            save them with `qcfs extract --prefer`, then move it elsewhere";
-pub const UNACCOUNTED: &str = "its root cannot be read, and may hold writes that the other disks lack, so it is \
-                               left alone; give all the disks to `qcfs mount`, or else move it elsewhere";
-const UNPROVEN: &str = "Too few disks were there at the start to prove that this is the newest state: \
-                        the others may have been written to without these.";
 
 /// The last writer of a home, if it has been succeeded, or has unmounted without that home.
 fn ended_writer(root: &Root, home: &Home) -> Option<MountId> {
@@ -46,7 +36,7 @@ fn candidates<'a>(
     merged: &'a MergedLog,
     options: &Options,
 ) -> Result<Candidates<'a>> {
-    let labels = search.homes.iter().map(|(_, home)| &home.label_check);
+    let labels = search.homes.iter().map(|home| &home.label_check);
     let mut errors = labels
         .filter_map(|check| check.as_ref().err())
         .chain(&merged.unknown_format);
@@ -59,7 +49,7 @@ fn candidates<'a>(
         let disk = search
             .homes
             .iter()
-            .position(|(address, _)| address == preferred);
+            .position(|home| home.address == *preferred);
         disk.filter(|&disk| merged.tip(disk).is_some())
             .ok_or_else(|| {
                 Refusal::Other(format!(
@@ -81,7 +71,7 @@ fn diverged(search: &Search, split: &SplitBrain) -> Refusal {
     let side = |apart: bool| {
         let homes = search.homes.iter().enumerate();
         let side = homes.filter(|(at, _)| split.other_side.contains(at) == apart);
-        side.map(|(_, (address, _))| address).collect::<Vec<_>>()
+        side.map(|(_, home)| &home.address).collect::<Vec<_>>()
     };
     Refusal::Other(format!(
         "the pool has two histories, which have diverged: {} were written to without {}, and the other way round. \
@@ -93,12 +83,12 @@ fn diverged(search: &Search, split: &SplitBrain) -> Refusal {
 }
 
 fn no_root(search: &Search) -> Refusal {
-    let places = list(search.homes.iter().map(|(address, _)| address));
+    let places = list(search.homes.iter().map(|home| &home.address));
     Refusal::Unavailable(match search.first_error() {
         Some((address, error)) => {
             format!("{address}: {error}; put that right, or give other disks of the pool")
         }
-        None if search.homes.iter().all(|(_, home)| home.roots.is_empty()) => format!(
+        None if search.homes.iter().all(|home| home.roots.is_empty()) => format!(
             "no root of the pool is at {places}; give more of its disks, or move these elsewhere if making the pool was cut short"
         ),
         None => format!(
@@ -109,7 +99,7 @@ fn no_root(search: &Search) -> Refusal {
 
 fn damaged_tail(search: &Search) -> Refusal {
     let mut homes = search.homes.iter();
-    let error = homes.find_map(|(address, home)| Some((address, home.read_error.as_ref()?)));
+    let error = homes.find_map(|home| Some((&home.address, home.read_error.as_ref()?)));
     let cause = error.map_or(String::new(), |(address, error)| {
         format!(" ({address}: {error})")
     });
@@ -147,10 +137,10 @@ impl Pool {
             &options,
             MountId::default(),
         )?;
-        if pool.roster.lock().has_quorum() && pool.scan_survivors().is_ok() {
-            pool.judge_metadata();
+        if pool.membership.view().has_quorum() && pool.repairer.scan_survivors().is_ok() {
+            pool.catalog.judge_metadata();
         }
-        pool.update_free_bytes();
+
         let status = pool.status();
         Ok(Status {
             read_only: status.read_only.clone().filter(|_| status.metadata_lost),
@@ -162,7 +152,7 @@ impl Pool {
     pub fn open(disks: &[Address], options: Options) -> Result<Arc<Self>> {
         let mut search = Search::begin(disks, &options)?;
         search.read(&options);
-        let mount = MountId(Dice::new(options.seed.map(|seed| !seed)).roll());
+        let mount = MountId(Random::new(options.seed.map(|seed| !seed)).draw());
         let locked = if options.read_only {
             Ok(())
         } else {
@@ -183,11 +173,11 @@ impl Pool {
                 return Err(refusal.unwrap_or_else(|| damaged_tail(search)));
             }
             let pool = assemble(search, &merged, &state, history, options, mount)?;
-            let roster = pool.roster.lock();
+            let roster = pool.membership.view();
             let needs_scan = roster.has_quorum() && roster.members.iter().any(Member::is_behind);
             drop(roster);
-            let has_metadata = needs_scan && pool.scan_survivors() == Ok(true);
-            if pool.roster.lock().can_lose() >= 0 {
+            let has_metadata = needs_scan && pool.repairer.scan_survivors() == Ok(true);
+            if pool.membership.view().can_lose() >= 0 {
                 return Ok(pool);
             }
             refusal = refusal.or_else(|| Some(pool.unavailable()));
@@ -214,7 +204,7 @@ impl Pool {
                 )
             })
             .collect();
-        Refusal::Unavailable(match self.roster.lock().has_quorum() {
+        Refusal::Unavailable(match self.membership.view().has_quorum() {
             true => format!(
                 "a newer state of the pool was acknowledged than these disks can decode; bring back the others, \
                  or go on with what can be read with --accept-loss{away}"
@@ -227,13 +217,13 @@ impl Pool {
     }
 
     fn get_ready(self: Arc<Self>) -> Result<Arc<Self>> {
-        let mut roster = self.roster.lock();
+        let roster = self.membership.view();
         if !roster.sees_every_writer(&roster.contested) {
             let is_shared = roster
                 .members
                 .iter()
                 .any(|member| member.record.address.path().is_none());
-            if is_shared && !self.options.read_only && !self.options.minority {
+            if is_shared && !self.context.options.read_only && !self.context.options.minority {
                 let code = &roster.current.layout.code;
                 return Err(Refusal::Other(format!(
                     "keeping another machine from writing takes {} of the {} disks, and {} are here; bring back more, \
@@ -245,23 +235,24 @@ impl Pool {
                         .count()
                 )));
             }
-            roster.warnings.push(UNPROVEN.into());
+            self.membership.note_unproven();
         }
         drop(roster);
-        if !self.options.read_only {
+        if !self.context.options.read_only {
             let known = self.addresses();
             let mut spares = self
+                .context
                 .options
                 .spares
                 .iter()
                 .filter(|spare| !known.contains(spare));
             spares.try_for_each(|spare| self.add_spare(spare))?;
         }
-        self.update_free_bytes();
-        self.judge_metadata();
+
+        self.catalog.judge_metadata();
         // The first scan may have had to leave things undone.
-        self.chores.lock().scan_wanted = true;
-        self.report();
+        self.context.signals.want_scan();
+        self.monitor.report();
         Ok(self)
     }
 }
@@ -280,12 +271,12 @@ fn lock(search: &mut Search, options: &Options, mount: MountId) -> Result<()> {
     };
     let mut wanted: Vec<_> = used
         .into_iter()
-        .map(|at| (search.homes[at].0.clone(), search.homes[at].1.label))
+        .map(|at| (search.homes[at].address.clone(), search.homes[at].label))
         .collect();
     wanted.sort();
     let homes = search.homes.iter();
     let ended_writers = homes
-        .filter_map(|(_, home)| Some((home.label, ended_writer(best.as_ref()?.state.root, home)?)))
+        .filter_map(|home| Some((home.label, ended_writer(best.as_ref()?.state.root, home)?)))
         .collect();
     drop(merged);
     search.ended_writers = ended_writers;

@@ -77,7 +77,7 @@ fn nothing_is_acknowledged_on_a_replaced_disk_alone() {
         scene.world.at(disk, |place| place.faults.error = 1.0);
     }
     for _ in 0..3 {
-        fs.pool().tend();
+        fs.pool().tick();
         let made = fs.create(&SUPERUSER, ROOT, b"file", &regular());
         assert!(made.and_then(|_| fs.sync()).is_err());
     }
@@ -150,7 +150,7 @@ fn a_mount_that_began_on_a_full_disk_confirms_what_it_shows_with_its_first_fsync
         assert!(!acknowledges(&fs));
         let make_room = |it: &mut Place| it.hardware.capacity_bytes = None;
         scene.world.at(&scene.disks[1], make_room);
-        fs.pool().tend();
+        fs.pool().tick();
         assert!(acknowledges(&fs));
         assert!(fs.pool().urgency() != pool::Urgency::Now);
     }

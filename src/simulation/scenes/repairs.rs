@@ -36,7 +36,7 @@ fn a_reshape_that_waits_for_lost_blocks_goes_on_once_a_scrub_has_read_them() {
     let ino = write(&fs, &bytes);
     fs.commit().unwrap();
     scene.set_faults(&[2], UNPLUGGED);
-    fs.pool().tend();
+    fs.pool().tick();
     for disk in &scene.disks[..2] {
         scene.world.at(disk, |place| {
             let large = place.objects().into_iter().filter(|it| it.1.len() > MIB);

@@ -63,13 +63,13 @@ fn a_disk_that_hangs_on_shards_alone_is_not_taken_back() {
     write(&fs, &contents(0, MIB));
     fs.commit().unwrap();
     for _ in 0..3 {
-        fs.pool().tend();
+        fs.pool().tick();
         let disk = fs.pool().status().disks.remove(1);
         assert_eq!(disk.state, DiskState::Failed);
         assert!(disk.reason.unwrap().contains("does not carry a shard"));
     }
     scene.set_faults(&[1], WORKING);
-    fs.pool().tend();
+    fs.pool().tick();
     settle(&fs);
     assert_eq!(fs.pool().status().state, State::Healthy);
 }
@@ -140,7 +140,7 @@ fn a_scrub_that_skipped_a_disk_is_due_again_when_that_is_back() {
     let scrub = fs.pool().status().scrub;
     assert!(scrub.skipped_disks && scrub.finished_at.is_none());
     settle(&fs);
-    fs.pool().tend();
+    fs.pool().tick();
     settle(&fs);
     let scrub = fs.pool().status().scrub;
     assert!(!scrub.skipped_disks && scrub.finished_at.is_some());
@@ -177,7 +177,7 @@ fn a_scheduled_scrub_reads_a_new_sample_of_a_store_and_one_by_hand_reads_all() {
         scene.set_faults(&[1], WORKING);
         fs.pool().refresh();
         settle(&fs);
-        fs.pool().tend();
+        fs.pool().tick();
     };
     let (first, second) = (shards_read(&scheduled), shards_read(&scheduled));
     let all = shards_read(&|| fs.pool().request_scrub().unwrap());

@@ -8,7 +8,7 @@ use crate::pool::format::frame::{Framing, Purpose, SECTOR};
 use crate::pool::format::label::{Label, MemberId};
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{MemberRecord, Role, Root, RootName};
-use crate::pool::members::roster::Coding;
+use crate::pool::membership::Coding;
 
 const POOL: u128 = 7;
 const ALL: &[MemberId] = &[0, 1, 2];

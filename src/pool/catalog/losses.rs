@@ -1,0 +1,84 @@
+//! What the lost ranges of segments held.
+
+use std::ops::Range;
+
+use super::Catalog;
+use crate::pool::format::segment::{Kind, Segment};
+use crate::pool::{Place, Result, SegmentId};
+
+impl Catalog {
+    fn live_metadata(&self, segment: &Segment) -> Result<Vec<Place>> {
+        if segment.kind == Kind::Page {
+            return Ok(self
+                .live_pages(segment)?
+                .into_iter()
+                .map(|(_, place)| place)
+                .collect());
+        }
+        let (contents, mut live) = (self.contents(), Vec::new());
+        for (tag, place) in self.tags(segment)? {
+            live.extend(self.is_live_node(&contents, tag, place)?.then_some(place));
+        }
+        Ok(live)
+    }
+
+    /// Whether these ranges of a segment may hold a page or a node that is in use.
+    fn holds_metadata(&self, segment: &Segment, ranges: &[Range<u32>]) -> bool {
+        let is_hit = |place: &Place| {
+            ranges
+                .iter()
+                .any(|it| place.offset < it.end && u64::from(it.start) < place.end())
+        };
+        segment.kind != Kind::Data
+            && is_hit(&Place {
+                len: segment.data_len,
+                ..segment.whole()
+            })
+            && self
+                .live_metadata(segment)
+                .map_or_else(|error| error.is_lost(), |live| live.iter().any(is_hit))
+    }
+
+    /// Says all that is lost of a segment, and works out what that means for the metadata.
+    pub fn set_lost(&self, segment: &Segment, lost: &[Range<u32>], cause: &str) {
+        if self.damage.set_lost(segment.number, lost, cause) && segment.kind != Kind::Data {
+            self.judge_metadata();
+        } else if self.holds_metadata(segment, lost) {
+            self.damage.set_metadata_lost(true);
+        }
+    }
+
+    /// Works out from the list of damage whether any metadata is lost.
+    pub fn judge_metadata(&self) {
+        let is_lost = self
+            .damage
+            .lost()
+            .iter()
+            .any(|(&number, lost)| match self.segment(number) {
+                Ok(segment) => segment.is_some_and(|it| self.holds_metadata(&it, lost)),
+                Err(error) => error.is_lost(),
+            });
+        self.damage.set_metadata_lost(is_lost);
+    }
+
+    /// The ranges of segments of data that are beyond repair, whether live or not.
+    pub fn damaged_data(&self) -> Vec<Place> {
+        let is_data = |number| {
+            self.segment(number)
+                .is_ok_and(|it| it.is_some_and(|it| it.kind == Kind::Data))
+        };
+        let places = |(segment, lost): (SegmentId, Vec<Range<u32>>)| {
+            lost.into_iter().map(move |range| Place {
+                segment,
+                offset: range.start,
+                len: range.len() as u32,
+            })
+        };
+        self.damage
+            .lost()
+            .into_iter()
+            .filter(|(number, _)| is_data(*number))
+            .flat_map(places)
+            .collect()
+    }
+}

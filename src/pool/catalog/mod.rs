@@ -1,0 +1,202 @@
+//! Which segments exist, how much of each is live, and where each page of the index is.
+//!
+//! It answers from the *map* of the last root, and from what has become durable since. The map is a
+//! radix tree of three levels. Its top is in the root, and branches and leaves lie in segments of
+//! their own, from which they are loaded as they are needed. Nodes never change: an [`Edit`] works out
+//! new ones, and readers see them once their root is acknowledged.
+
+mod edit;
+mod ledger;
+mod losses;
+mod map;
+mod node;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+
+pub use edit::{Changed, Edit, Edited};
+#[cfg(any(test, fuzzing))]
+pub use node::{Entry, decode_node};
+pub use node::{PAGE_BYTES, Page, Pages};
+
+use super::context::Context;
+use super::damage::DamageLog;
+use super::format::root::Contents;
+use super::format::segment::{Kind, LayoutId, Segment};
+use super::membership::Membership;
+use super::store::{Liveness, SegmentStore};
+use super::{Error, Place, Result, SegmentId, Tag};
+
+/// Of about 16 KiB each.
+const CACHED_NODES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
+
+pub struct Catalog {
+    context: Arc<Context>,
+    membership: Arc<Membership>,
+    damage: Arc<DamageLog>,
+    store: Arc<SegmentStore>,
+    listing: RwLock<Listing>,
+    ledger: Mutex<ledger::Ledger>,
+    nodes: Mutex<LruCache<Place, Arc<node::Node>>>,
+}
+
+#[derive(Default)]
+struct Listing {
+    /// As of the last root.
+    contents: Arc<Contents>,
+    /// Durable segments that no root lists yet.
+    fresh: BTreeMap<SegmentId, Segment>,
+    /// Durable copies in the new layout, which the next root puts in place of the old.
+    recoded: BTreeMap<SegmentId, Segment>,
+}
+
+impl Catalog {
+    pub fn new(
+        context: &Arc<Context>,
+        membership: &Arc<Membership>,
+        damage: &Arc<DamageLog>,
+        store: &Arc<SegmentStore>,
+        contents: &Contents,
+    ) -> Arc<Self> {
+        let catalog = Self {
+            context: context.clone(),
+            membership: membership.clone(),
+            damage: damage.clone(),
+            store: store.clone(),
+            listing: RwLock::new(Listing {
+                contents: Arc::new(contents.clone()),
+                ..Listing::default()
+            }),
+            ledger: Mutex::default(),
+            nodes: Mutex::new(LruCache::new(CACHED_NODES)),
+        };
+        catalog.settle_ledger(contents, &[]);
+        Arc::new(catalog)
+    }
+
+    /// As of the last root.
+    pub fn contents(&self) -> Arc<Contents> {
+        self.listing.read().contents.clone()
+    }
+
+    /// Lists a segment whose shards are durable.
+    pub fn add_fresh(&self, segment: Segment) {
+        self.listing.write().fresh.insert(segment.number, segment);
+    }
+
+    /// The durable segments before a number that no root lists yet.
+    pub fn fresh(&self, horizon: SegmentId) -> Vec<Segment> {
+        self.listing
+            .read()
+            .fresh
+            .range(..horizon)
+            .map(|(_, it)| *it)
+            .collect()
+    }
+
+    /// Lists a durable copy of a segment in another layout. The next root puts it in the old one's place.
+    pub fn add_recoded(&self, segment: Segment) {
+        self.listing.write().recoded.insert(segment.number, segment);
+    }
+
+    pub fn recoded(&self) -> Vec<Segment> {
+        self.listing.read().recoded.values().copied().collect()
+    }
+
+    /// Whether some segment on the disks has a layout other than this.
+    pub fn has_other_layout(&self, layout: LayoutId) -> bool {
+        let listing = self.listing.read();
+        let fresh = listing.fresh.values().map(|segment| &segment.layout);
+        fresh
+            .chain(listing.contents.layout_bytes.keys())
+            .any(|&it| it != layout)
+    }
+
+    /// The entry of a segment that is on the disks.
+    pub fn segment(&self, number: SegmentId) -> Result<Option<Segment>> {
+        let listing = self.listing.read();
+        if let Some(segment) = listing
+            .fresh
+            .get(&number)
+            .or(listing.contents.maps.get(&number))
+        {
+            return Ok(Some(*segment));
+        }
+        drop(listing);
+        self.listed_segment(number)
+    }
+
+    /// The entry of a segment that a place has named a moment ago.
+    pub fn existing(&self, number: SegmentId) -> Result<Segment> {
+        self.segment(number)?.ok_or(Error::Moved)
+    }
+
+    /// The first segments on the disks in a range of numbers, whoever lists them.
+    pub fn segments(&self, numbers: Range<SegmentId>, limit: usize) -> Result<Vec<Segment>> {
+        // A commit moves entries into the map, so it is read last.
+        let listing = self.listing.read();
+        let unlisted = [&listing.fresh, &listing.recoded, &listing.contents.maps];
+        let mut found: Vec<Segment> = unlisted
+            .iter()
+            .flat_map(|it| it.range(numbers.clone()))
+            .map(|(_, it)| *it)
+            .collect();
+        drop(listing);
+        found.extend(self.listed_segments(numbers, limit)?);
+        found.sort_by_key(|segment| (segment.number, segment.nonce));
+        found.dedup_by_key(|segment| (segment.number, segment.nonce));
+        found.truncate(limit);
+        Ok(found)
+    }
+
+    /// All that was ever appended to a segment, in order.
+    pub fn tags(&self, segment: &Segment) -> Result<Vec<(Tag, Place)>> {
+        self.store.tags(segment, self)
+    }
+
+    /// Shows readers the map of a root that has been acknowledged. Returns the entries that have changed.
+    pub fn settle(&self, edited: Edited) -> Changed {
+        let mut nodes = self.nodes.lock();
+        for (place, node) in edited.nodes {
+            nodes.put(place, Arc::new(node));
+        }
+        drop(nodes);
+        let mut listing = self.listing.write();
+        listing.contents = Arc::new(edited.contents);
+        listing.fresh.retain(|&number, _| number >= edited.horizon);
+        listing
+            .recoded
+            .retain(|number, _| !edited.recoded.contains(number));
+        self.settle_ledger(&listing.contents, &edited.empty_but_pinned);
+        drop(listing);
+        if self
+            .damage
+            .forget(|number| edited.changed.get(&number) == Some(&None))
+        {
+            self.context.signals.set_root_dirty(true);
+        }
+        edited.changed
+    }
+}
+
+impl Liveness for Catalog {
+    fn is_live(&self, segment: &Segment) -> bool {
+        let same = |other: &Segment| other.nonce == segment.nonce;
+        let listing = self.listing.read();
+        if segment.kind == Kind::Map {
+            return listing.contents.maps.get(&segment.number).is_some_and(same);
+        } else if listing.recoded.get(&segment.number).is_some_and(same) {
+            return true;
+        }
+        drop(listing);
+        self.segment(segment.number)
+            .map_or(true, |found| found.as_ref().is_some_and(same))
+    }
+}

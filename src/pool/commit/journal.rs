@@ -1,0 +1,98 @@
+//! Acknowledging changes with one write and one flush on each disk, and taking them up after a crash.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{CommitLog, Committer};
+use crate::disk::JOURNAL_BYTES;
+use crate::pool::format::encode;
+use crate::pool::format::frame::{Framing, Purpose, framed_len};
+use crate::pool::format::record::{Inline, Record};
+use crate::pool::store::OpenSegment;
+use crate::pool::{Error, Result, SegmentId};
+
+impl Committer<'_> {
+    /// Whether the next changes may go to the journal. If not, they need a root.
+    pub fn may_journal(&self) -> bool {
+        let roster = self.log.membership.view();
+        !self.chain.needs_root && roster.is_saved() && roster.fenced_by.is_none()
+    }
+
+    /// Appends the changes of the last cut, with the index's own record of them. Returns false if
+    /// they need a root after all.
+    pub fn journal(&mut self, index: Vec<u8>) -> Result<bool> {
+        let (log, chain) = (self.log, &mut *self.chain);
+        // Until this record is acknowledged the chain has a hole, which only a root can pass.
+        let had_hole = std::mem::replace(&mut chain.needs_root, true);
+        log.appender.drain(self.cut.horizon)?;
+        let mut segments = log.catalog.fresh(self.cut.horizon);
+        segments.retain(|it| !chain.named.contains(&it.number));
+        let stamp = chain.stamp.next();
+        let record = Record {
+            parent: chain.parent,
+            change: chain.change_for(stamp, &chain.write_set),
+            next_segment: log.store.next_segment(),
+            segments,
+            inline: self.cut.inline.take(),
+            deltas: std::mem::take(&mut self.deltas),
+            index,
+        };
+        let message = encode(&record);
+        let (offset, len) = (chain.journal_offset, framed_len(message.len()) as u64);
+        if had_hole || offset + len > JOURNAL_BYTES || !log.membership.view().is_saved() {
+            return Ok(false);
+        }
+        chain.stamp = stamp;
+        let framing = Framing {
+            pool: log.context.pool,
+            purpose: Purpose::Journal,
+        };
+        let bytes = Arc::new(framing.wrap(stamp, &message, 1));
+        let written = log.write_to_all(&chain.write_set, "writing to the journal", move |link| {
+            link.disk.write_journal_and_flush(offset, &bytes)
+        });
+        if written != Ok(true) {
+            return Ok(false);
+        }
+        chain
+            .named
+            .extend(record.segments.iter().map(|segment| segment.number));
+        chain.journal_offset += len;
+        chain.acknowledge(record.change, crc32fast::hash(&message));
+        Ok(true)
+    }
+}
+
+impl CommitLog {
+    /// Takes up what the journal holds, for the next root to record.
+    pub fn replay(&self, records: &[Record]) -> Result<()> {
+        let mut pieces: BTreeMap<SegmentId, Vec<&Inline>> = BTreeMap::new();
+        for record in records {
+            self.store.skip_to(record.next_segment);
+            if let Some(inline) = &record.inline {
+                pieces.entry(inline.segment).or_default().push(inline);
+            }
+            for segment in &record.segments {
+                pieces.remove(&segment.number);
+                self.catalog.add_fresh(*segment);
+            }
+            self.catalog.replay(&record.deltas);
+            self.notes.lock().replayed.push(record.index.clone());
+        }
+        for (number, pieces) in pieces {
+            let misfit = || {
+                Error::lost(format_args!(
+                    "the journal's pieces of segment {number} do not fit together"
+                ))
+            };
+            self.appender
+                .adopt(OpenSegment::replay(number, &pieces).ok_or_else(misfit)?);
+        }
+        Ok(())
+    }
+
+    /// The index's part of each record that was replayed, in order.
+    pub fn take_replayed(&self) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.notes.lock().replayed)
+    }
+}

@@ -1,0 +1,119 @@
+//! The calls with which the layers above store and read bytes. The parts say what each promises.
+
+use super::appender::Appended;
+use super::context::Signal;
+use super::{Committer, PAGE_BYTES, Page, Place, Pool, Result, SegmentId, Tag, Urgency};
+
+/// Writing.
+impl Pool {
+    pub fn require_writable(&self) -> Result<()> {
+        self.monitor.require_writable()
+    }
+
+    pub fn admit(&self, bytes: Option<u64>) -> Result<()> {
+        self.appender.admit(bytes)
+    }
+
+    pub fn wait_for_writers(&self) -> Result<()> {
+        self.appender.wait_for_writers()
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.appender.free_bytes()
+    }
+
+    pub fn append(&self, tag: Tag, bytes: &[u8]) -> Result<Appended> {
+        self.appender.append(tag, bytes)
+    }
+
+    pub fn account(&self, retained: &[Place], freed: &[Place], by_user: bool) {
+        self.catalog.account(retained, freed, by_user);
+    }
+
+    pub fn start_writing(&self) {
+        self.appender.start_writing();
+    }
+
+    pub fn committer(&self) -> Committer<'_> {
+        self.log.committer()
+    }
+
+    pub fn urgency(&self) -> Urgency {
+        self.log.urgency()
+    }
+
+    /// Raised when a commit should not wait for its time.
+    pub fn commit_wanted(&self) -> &Signal {
+        &self.context.signals.commit
+    }
+
+    pub fn take_replayed(&self) -> Vec<Vec<u8>> {
+        self.log.take_replayed()
+    }
+}
+
+/// Reading.
+impl Pool {
+    pub fn read(&self, place: Place, out: &mut [u8]) -> Result<()> {
+        self.reader.read(&[place], out)
+    }
+
+    pub fn read_all(&self, places: &[Place], out: &mut [u8]) -> Result<()> {
+        self.reader.read(places, out)
+    }
+
+    pub fn prefetch(&self, places: &[Place]) {
+        self.reader.prefetch(places);
+    }
+
+    /// How far ahead of a sequential reader to prefetch, at most.
+    pub fn prefetch_bytes(&self) -> u64 {
+        super::reader::WINDOW_BYTES
+    }
+
+    pub fn read_page(&self, page: Page, out: &mut [u8; PAGE_BYTES]) -> Result<()> {
+        (self.catalog).read_page(page, out, |place, out| self.read(place, out))
+    }
+
+    pub fn stored_pages(&self, first: Page, limit: usize) -> Result<Vec<Page>> {
+        self.catalog.stored_pages(first, limit)
+    }
+
+    /// The bytes in all pages, and the index's part of the last root.
+    pub fn index_state(&self) -> (u64, Vec<u8>) {
+        let contents = self.catalog.contents();
+        (contents.pages.live_bytes, contents.index.clone())
+    }
+
+    pub fn tags(&self, segment: SegmentId) -> Result<Vec<(Tag, Place)>> {
+        self.catalog.tags(&self.catalog.existing(segment)?)
+    }
+}
+
+/// Garbage and damage.
+impl Pool {
+    pub fn worth_compacting(&self, urgent: bool) -> Result<Vec<SegmentId>> {
+        self.compaction.worth_compacting(urgent)
+    }
+
+    pub fn give_up_compacting(&self, segment: SegmentId) {
+        self.compaction.give_up(segment);
+    }
+
+    pub fn finish_deleting(&self) {
+        self.store.finish_deleting();
+    }
+
+    pub fn damaged(&self) -> Vec<Place> {
+        self.catalog.damaged_data()
+    }
+
+    pub fn lose_metadata(&self) {
+        self.damage.set_metadata_lost(true);
+    }
+
+    #[cfg(test)]
+    pub fn live_data_bytes(&self) -> u64 {
+        self.catalog.used_bytes() - self.catalog.contents().pages.live_bytes
+    }
+}

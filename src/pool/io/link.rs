@@ -1,0 +1,182 @@
+//! An open disk with its queue, and how fast it has been.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Batch, Queue};
+use crate::clock::{Clock, Moment};
+use crate::disk::{self, Address, Disk, DiskError, Reach};
+use crate::pool::Options;
+use crate::pool::format::label::{LABEL, Label};
+use crate::pool::format::root::RootName;
+
+/// How long reads avoid a slow disk before they try it again.
+const AVOIDED_FOR: Duration = Duration::from_secs(10);
+const FEWEST_SAMPLES: u32 = 4;
+/// How often a call is repeated while the daemon is short of descriptors or memory.
+const SHORTAGE_RETRIES: u32 = 40;
+
+pub struct Link {
+    pub label: Label,
+    pub disk: Arc<dyn Disk>,
+    pub address: Address,
+    clock: Clock,
+    queue: Queue,
+    /// The roots that may be on the disk. All go once a newer one is acknowledged.
+    roots: Mutex<Vec<RootName>>,
+    /// The label is written with the next root.
+    needs_label: AtomicBool,
+    speed: Mutex<Speed>,
+    /// Between those repeats, which together stay well within the deadline.
+    shortage_pause: Duration,
+}
+
+#[derive(Default)]
+struct Speed {
+    /// A moving average.
+    latency: Duration,
+    samples: u32,
+    /// There is a sample that has not been judged.
+    fresh: bool,
+    slow_until: Option<Moment>,
+}
+
+impl Link {
+    pub fn new(label: Label, address: &Address, disk: Arc<dyn Disk>, options: &Options) -> Self {
+        let threads = if disk.reach() == Reach::Local { 8 } else { 16 };
+        Self {
+            label,
+            disk,
+            address: address.clone(),
+            clock: options.clock.clone(),
+            queue: Queue::new(options, threads),
+            roots: Mutex::default(),
+            needs_label: AtomicBool::new(false),
+            speed: Mutex::default(),
+            shortage_pause: options.pause(options.patience() / SHORTAGE_RETRIES),
+        }
+    }
+
+    /// Starts a call on one of the disk's threads. It must be safe to repeat.
+    pub fn call<K, T: Send + 'static>(
+        self: &Arc<Self>,
+        batch: &mut Batch<K, T>,
+        key: K,
+        call: impl Fn(&Self) -> disk::Result<T> + Send + 'static,
+    ) {
+        let link = self.clone();
+        batch.submit(key, &self.queue, move || {
+            for _ in 0..SHORTAGE_RETRIES {
+                match call(&link) {
+                    Err(DiskError::Exhausted(_)) => link.clock.sleep(link.shortage_pause),
+                    outcome => return outcome,
+                }
+            }
+            call(&link)
+        });
+    }
+
+    pub fn is_among(self: &Arc<Self>, links: &[Arc<Self>]) -> bool {
+        links.iter().any(|other| Arc::ptr_eq(self, other))
+    }
+
+    /// How long its oldest call has been running.
+    pub fn longest_running(&self) -> Duration {
+        self.queue.longest_running()
+    }
+
+    /// Fails the calls that are under way, and all later ones.
+    pub fn close(&self) {
+        self.queue.close();
+    }
+
+    /// Notes that a root may be on the disk.
+    pub fn note_root(&self, name: RootName) {
+        self.roots.lock().push(name);
+    }
+
+    pub fn newest_root(&self) -> Option<RootName> {
+        self.roots.lock().last().copied()
+    }
+
+    /// Forgets all roots but one, and returns them to be deleted.
+    pub fn take_roots_but(&self, kept: RootName) -> Vec<RootName> {
+        let mut old = std::mem::replace(&mut *self.roots.lock(), vec![kept]);
+        old.retain(|&name| name != kept);
+        old
+    }
+
+    pub fn want_label(&self) {
+        self.needs_label.store(true, Ordering::Relaxed);
+    }
+
+    pub fn write_label_if_needed(&self) -> disk::Result<()> {
+        if self.needs_label.load(Ordering::Relaxed) {
+            self.disk.put(LABEL, &Arc::new(self.label.to_bytes()))?;
+            self.needs_label.store(false, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Reads a range, and notes how long that took.
+    pub fn timed_get(&self, name: &str, offset: u64, len: usize) -> disk::Result<disk::Buffer> {
+        let began = self.clock.now();
+        let bytes = self.disk.get(name, offset, len)?;
+        self.note_latency(self.clock.since(began) / (1 + (len >> 20) as u32));
+        Ok(bytes)
+    }
+
+    pub fn note_latency(&self, sample: Duration) {
+        let mut speed = self.speed.lock();
+        speed.latency = if speed.samples == 0 {
+            sample
+        } else {
+            (speed.latency * 3 + sample) / 4
+        };
+        speed.samples = speed.samples.saturating_add(1);
+        speed.fresh = true;
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.speed
+            .lock()
+            .slow_until
+            .is_some_and(|until| self.clock.now() < until)
+    }
+
+    pub fn mark_slow(&self) {
+        self.speed.lock().slow_until = Some(self.clock.now() + AVOIDED_FOR);
+    }
+
+    fn latency(&self) -> Option<Duration> {
+        let speed = self.speed.lock();
+        (speed.samples >= FEWEST_SAMPLES).then_some(speed.latency)
+    }
+}
+
+/// Has reads avoid the disks that have been far slower than the others as far away. Local disks get more
+/// slack, since a busy machine delays them at random.
+pub fn mark_slow_disks(links: &[Arc<Link>]) {
+    for (local, factor, slack_ms) in [(true, 8, 150), (false, 3, 15)] {
+        let peers = || {
+            links
+                .iter()
+                .filter(|link| (link.disk.reach() == Reach::Local) == local)
+        };
+        let mut latencies: Vec<Duration> = peers().filter_map(|link| link.latency()).collect();
+        latencies.sort();
+        let Some(&usual) = latencies.get(latencies.len().saturating_sub(1) / 2) else {
+            continue;
+        };
+        let limit = usual * factor + Duration::from_millis(slack_ms);
+        for link in peers() {
+            let fresh = std::mem::take(&mut link.speed.lock().fresh);
+            if fresh && link.latency().is_some_and(|latency| latency > limit) {
+                link.mark_slow();
+            }
+        }
+    }
+}

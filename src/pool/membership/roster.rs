@@ -1,0 +1,243 @@
+//! The members and layouts of an open pool at one moment, and what follows from them.
+
+use std::sync::Arc;
+
+use super::member::{Coding, Departed, Member, Replaced, Stray};
+use crate::clock::Moment;
+use crate::disk::{Address, Reach};
+use crate::pool::format::history::History;
+use crate::pool::format::label::{MemberId, Seat};
+use crate::pool::format::root::{MemberRecord, Root, Spare};
+use crate::pool::format::segment::LayoutId;
+use crate::pool::io::Link;
+use crate::pool::{Error, Options, Result};
+
+#[derive(Clone)]
+pub struct Roster {
+    pub members: Vec<Member>,
+    /// The layouts that are being left.
+    pub former: Vec<Arc<Coding>>,
+    /// The layout of new segments.
+    pub current: Arc<Coding>,
+    pub spares: Vec<Spare>,
+    /// Places that the user gave, at which no member is known.
+    pub strays: Vec<Stray>,
+    pub history: Arc<History>,
+    pub epoch: u64,
+    /// Too few disks were there at the start to prove that this is the newest state.
+    pub is_unproven: bool,
+    /// Another writer, named here, has taken the pool.
+    pub fenced_by: Option<String>,
+    /// The seats for which another writer may be using a disk that this mount did not find.
+    pub contested: Vec<Seat>,
+    /// Disks have been dropped, and the root that says so or their release is still to come.
+    pub has_departures: bool,
+    pub(super) departed: Vec<Departed>,
+    /// Oldest first. Their shards may yet mend a loss.
+    pub(super) replaced: Vec<Replaced>,
+    /// Every segment is known to have this many more shards than it needs.
+    pub(super) surplus_shards: Option<isize>,
+    /// What the daemon last ran short of, and when.
+    pub(super) shortage: Option<(String, Moment)>,
+    version: u64,
+    saved_version: u64,
+    /// The members that the last root names.
+    recorded: Vec<MemberId>,
+}
+
+impl Roster {
+    /// With no disk linked yet.
+    pub fn of_root(root: &Root, history: History, now: Moment) -> Result<Self> {
+        let mut former: Vec<Arc<Coding>> = root.layouts.iter().cloned().map(Coding::new).collect();
+        Ok(Self {
+            members: root
+                .members
+                .iter()
+                .map(|it| Member::new(it.clone(), now))
+                .collect(),
+            current: former
+                .pop()
+                .ok_or_else(|| Error::lost("the root has no layout"))?,
+            former,
+            spares: root.spares.clone(),
+            strays: Vec::new(),
+            history: Arc::new(history),
+            epoch: root.name.epoch.saturating_add(1),
+            is_unproven: false,
+            fenced_by: None,
+            contested: Vec::new(),
+            has_departures: false,
+            departed: Vec::new(),
+            replaced: Vec::new(),
+            surplus_shards: None,
+            shortage: None,
+            version: 1,
+            saved_version: 0,
+            recorded: root.members.iter().map(|member| member.id).collect(),
+        })
+    }
+
+    /// Records that membership has changed: nothing more is acknowledged until a root has the change.
+    pub(super) fn record_change(&mut self) {
+        self.version += 1;
+    }
+
+    pub(super) fn note_saved(&mut self, version: u64, members: Vec<MemberId>) {
+        (self.saved_version, self.recorded) = (version, members);
+    }
+
+    /// Rises with each change that a root must record.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// Whether the last root has every change.
+    pub fn is_saved(&self) -> bool {
+        self.has_saved(self.version)
+    }
+
+    pub(super) fn has_saved(&self, version: u64) -> bool {
+        version <= self.saved_version
+    }
+
+    pub(super) fn is_recorded(&self, id: MemberId) -> bool {
+        self.recorded.contains(&id)
+    }
+
+    pub fn codings(&self) -> impl Iterator<Item = &Arc<Coding>> {
+        self.former.iter().chain([&self.current])
+    }
+
+    pub fn coding(&self, id: LayoutId) -> Option<Arc<Coding>> {
+        self.codings()
+            .find(|coding| coding.layout.id == id)
+            .cloned()
+    }
+
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.members.iter().find(|member| member.record.id == id)
+    }
+
+    pub fn member_mut(&mut self, id: MemberId) -> Option<&mut Member> {
+        self.members
+            .iter_mut()
+            .find(|member| member.record.id == id)
+    }
+
+    /// The member that uses a link, unless it has been dropped since.
+    pub(super) fn user_of(&mut self, link: &Arc<Link>) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.has(link))
+    }
+
+    pub fn links(&self) -> Vec<Arc<Link>> {
+        self.members
+            .iter()
+            .filter_map(|member| member.link.clone())
+            .collect()
+    }
+
+    /// Members and spares.
+    pub fn addresses(&self) -> Vec<Address> {
+        let records = self.members.iter().map(|member| &member.record);
+        let members = records
+            .filter(|it| it.address_is_ours)
+            .map(|it| &it.address);
+        members
+            .chain(self.spares.iter().map(|spare| &spare.address))
+            .cloned()
+            .collect()
+    }
+
+    /// The disks that are there for a layout, each with its slot. Two can share one for a while.
+    pub fn slots(&self, coding: &Coding) -> Vec<(usize, Arc<Link>)> {
+        let slot = |link: Arc<Link>| Some((coding.layout.slot_of(link.label.seat)?, link));
+        self.links().into_iter().filter_map(slot).collect()
+    }
+
+    /// Whether every member is there and complete.
+    pub fn is_whole(&self) -> bool {
+        self.members.iter().all(Member::is_current)
+    }
+
+    /// Whether every disk that is in use is a directory on this machine.
+    pub fn is_local(&self) -> bool {
+        let mut links = self.members.iter().filter_map(|it| it.link.as_ref());
+        links.all(|link| link.disk.reach() == Reach::Local)
+    }
+
+    pub fn is_any_away(&self) -> bool {
+        self.members.iter().any(|member| member.link.is_none())
+    }
+
+    /// How many more than k of the members pass a test, in the layout where that is fewest.
+    pub fn surplus(&self, test: impl Fn(&Member) -> bool) -> isize {
+        let seats = || {
+            self.members
+                .iter()
+                .filter(|it| test(it))
+                .map(|it| it.record.seat)
+        };
+        self.codings()
+            .map(|coding| coding.surplus(seats()))
+            .min()
+            .unwrap_or(-1)
+    }
+
+    /// How many more disks are there than it takes to write. One must be named by the last root, or a
+    /// mount of all the disks that it names would find no trace of the writes.
+    fn surplus_present(&self) -> isize {
+        let surplus = self.surplus(|member| member.link.is_some());
+        let mut links = self.members.iter().filter_map(|it| it.link.as_ref());
+        match links.any(|link| self.is_recorded(link.label.member)) {
+            true => surplus,
+            false => surplus.min(-1),
+        }
+    }
+
+    /// Whether enough disks are there to write to.
+    pub fn has_quorum(&self) -> bool {
+        self.surplus_present() >= 0
+    }
+
+    /// Whether roots can be written.
+    pub fn check_writable(&self, options: &Options) -> Result<()> {
+        if options.read_only {
+            Err(Error::ReadOnly)
+        } else if self.fenced_by.is_some() || !self.has_quorum() {
+            Err(Error::Unavailable)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether so many disks are there that no writer can have done without all of them.
+    pub fn sees_every_writer(&self, but_for: &[Seat]) -> bool {
+        let code = &self.current.layout.code;
+        let seats = self.links().into_iter().map(|link| link.label.seat);
+        let seats = seats.filter(|seat| !but_for.contains(seat));
+        self.current.surplus(seats) + 2 * code.k() as isize > code.n() as isize
+    }
+
+    /// Negative if some data is not known to be available.
+    pub fn can_lose(&self) -> isize {
+        self.surplus(Member::is_current)
+            .max(self.surplus_shards.unwrap_or(-1))
+            .min(self.surplus_present())
+    }
+
+    /// Where disks were that have been replaced.
+    pub fn replaced_addresses(&self) -> impl Iterator<Item = &Address> {
+        self.replaced.iter().map(|it| &it.record.address)
+    }
+
+    /// The replaced disks that may hold the last copy of something, and whose place is still theirs.
+    pub fn possible_last_copies(&self) -> impl Iterator<Item = &MemberRecord> {
+        let is_reused = |record: &MemberRecord| {
+            let mut members = self.members.iter().map(|it| &it.record);
+            members.any(|it| it.address == record.address || it.id == record.id)
+                || self.spares.iter().any(|it| it.address == record.address)
+        };
+        let needed = self.replaced.iter().filter(|it| it.may_have_last_copy);
+        needed.map(|it| &it.record).filter(move |it| !is_reused(it))
+    }
+}

@@ -1,0 +1,205 @@
+//! Moves segments to the layout that a reshape leads to. A segment keeps its number and its bytes,
+//! so nothing that points to it changes, and its old shards go only once a root names the new ones.
+
+use std::ops::Range;
+
+use super::Reshaper;
+use crate::disk::Buffer;
+use crate::pool::format::segment::Segment;
+use crate::pool::store::REREADS;
+use crate::pool::{Error, Place, Result, SegmentId};
+
+/// How many segments are stored twice before a commit frees the old shards.
+const MOST_UNCOMMITTED: usize = 16;
+const WALK_STEP: usize = 1024;
+const STALLED: &str = "The reshape is waiting";
+
+#[derive(Default)]
+pub struct State {
+    cursor: SegmentId,
+    /// A segment that could not be read whole, with the roster's version and the count of recoveries
+    /// then. It is not read again until one of those has changed.
+    refused: Option<(SegmentId, u64, u64)>,
+    stall: Option<String>,
+}
+
+impl Reshaper {
+    /// Why a reshape cannot go on.
+    pub fn stall(&self) -> Option<String> {
+        self.state.lock().stall.clone()
+    }
+
+    /// Recodes one segment. False if there is nothing to do.
+    pub fn step(&self) -> bool {
+        if self.membership.view().former.is_empty() {
+            return false;
+        }
+        let step = self.recode_next();
+        let may_be_for_damage = self.damage.is_any_lost() && !self.context.options.accept_loss;
+        self.state.lock().stall = match &step {
+            Err(Error::Unavailable) if may_be_for_damage => Some(format!(
+                "{STALLED} for disks to return or be rebuilt. If only disks that it removes or that were replaced are away, \
+                 it waits because they may hold the data that is damaged; mount with --accept-loss to \
+                 go on without them."
+            )),
+            Err(Error::Unavailable) => {
+                Some(format!("{STALLED} for disks to return or be rebuilt."))
+            }
+            Err(Error::Full) => Some(format!("{STALLED} for space; delete some files.")),
+            Err(Error::Lost(_)) => Some(format!("{STALLED}, as some metadata cannot be read.")),
+            _ => None,
+        };
+        step.unwrap_or_else(|error| error == Error::Moved)
+    }
+
+    fn recode_next(&self) -> Result<bool> {
+        let roster = self.membership.view();
+        let current = roster.current.clone();
+        let code = &current.layout.code;
+        // Less would leave a segment with less redundancy than it had or is to have.
+        if current.surplus(roster.links().iter().map(|link| link.label.seat))
+            < (code.n() - code.k()) as isize
+        {
+            return Err(Error::Unavailable);
+        } else if !roster.is_saved() {
+            return Ok(false);
+        }
+        drop(roster);
+        let waiting = self.catalog.recoded();
+        let is_tight = self.appender.free_bytes() < 2 * u64::from(current.layout.segment_bytes);
+        if waiting.len() >= MOST_UNCOMMITTED || (!waiting.is_empty() && is_tight) {
+            self.membership.require_root();
+            return Ok(true);
+        }
+        let cursor = self.state.lock().cursor;
+        let segments = self
+            .catalog
+            .listed_segments(cursor..SegmentId::END, WALK_STEP)?;
+        let is_due = |it: &&Segment| {
+            it.layout != current.layout.id && waiting.iter().all(|done| done.number != it.number)
+        };
+        let due = segments.iter().find(is_due);
+        if let Some(segment) = due {
+            self.recode(segment)?;
+        }
+        self.state.lock().cursor = due
+            .or(segments.last())
+            .map(|it| it.number.next())
+            .unwrap_or_default();
+        if segments.is_empty() {
+            self.end_pass()?;
+        }
+        Ok(true)
+    }
+
+    /// Reads a segment whose shards are about to go, after which no loss can be made good. Also
+    /// gives the blocks that are lost.
+    fn read_for_good(&self, segment: &Segment) -> Result<(Buffer, Vec<Range<u32>>)> {
+        let roster = self.membership.view();
+        let (version, is_member_away) = (roster.version(), roster.is_any_away());
+        let replaced: Vec<_> = roster.possible_last_copies().map(|it| it.id).collect();
+        drop(roster);
+        let is_any_away = || {
+            let donors = self.monitor.donors(self.context.options.deadline);
+            is_member_away
+                || replaced
+                    .iter()
+                    .any(|&id| donors.iter().all(|it| it.label.member != id))
+        };
+        let attempt = || Some((segment.number, version, self.damage.recoveries()));
+        if self.state.lock().refused == attempt() {
+            return Err(Error::Unavailable);
+        }
+        // A disk that comes or goes meanwhile may not be asked.
+        let is_overtaken = || self.membership.view().version() != version;
+        let mut payload = Buffer::dirty(segment.len as usize);
+        let mut read = |range: Range<u32>| {
+            let place = Place {
+                segment: segment.number,
+                offset: range.start,
+                len: range.len() as u32,
+            };
+            let span = self
+                .store
+                .start_read(segment, place, &*self.catalog)?
+                .finish()?;
+            let out = &mut payload[range.start as usize..range.end as usize];
+            match span.copy(range.start as usize, out) {
+                Err(error) if span.lost().is_empty() => Err(error),
+                _ => Ok(span.lost().to_vec()),
+            }
+        };
+        let mut lost = read(0..segment.len)?;
+        // One block at a time, as a long read gives up on a shard after a few unreadable sectors.
+        for _ in 0..REREADS {
+            for block in std::mem::take(&mut lost) {
+                if is_overtaken() || self.context.signals.is_stopping() {
+                    return Err(Error::Unavailable);
+                }
+                lost.extend(read(block)?);
+            }
+        }
+        if !lost.is_empty()
+            && ((!self.context.options.accept_loss && is_any_away()) || is_overtaken())
+        {
+            self.state.lock().refused = attempt();
+            return Err(Error::Unavailable);
+        }
+        Ok((payload, lost))
+    }
+
+    fn recode(&self, old: &Segment) -> Result<()> {
+        // What is lost stays lost, and only that.
+        let (payload, lost) = self.read_for_good(old)?;
+        let current = self.membership.view().current.clone();
+        let new = Segment {
+            nonce: self.context.random(),
+            layout: current.layout.id,
+            ..*old
+        };
+        self.catalog
+            .set_lost(old, &lost, "a reshape could not read it");
+        let holders = self
+            .store
+            .start_put(&new, &payload, &lost)
+            .and_then(|put| self.store.finish_put(put));
+        let is_whole = |holders: &Vec<_>| holders.len() >= current.layout.seats.len();
+        match holders.and_then(|holders| Some(holders).filter(is_whole).ok_or(Error::Unavailable)) {
+            Ok(holders) => {
+                self.catalog.add_recoded(new);
+                self.membership.note_holders(&new, &holders);
+                self.context.signals.set_root_dirty(true);
+                self.context.throttle(old.len.into());
+                Ok(())
+            }
+            Err(error) => {
+                self.store.discard(&[new]);
+                self.store.finish_deleting();
+                Err(error)
+            }
+        }
+    }
+
+    /// Drops the old layouts if nothing has them. Else a commit brings the rest into the map, and
+    /// moves the map itself.
+    fn end_pass(&self) -> Result<()> {
+        let no_commit = self.log.pause();
+        let current = self.membership.view().current.layout.id;
+        let is_needed = self
+            .appender
+            .unwritten()
+            .iter()
+            .any(|it| it.layout != current)
+            || self.catalog.has_other_layout(current);
+        let contents = self.catalog.contents();
+        drop(no_commit);
+        if let Some(map) = contents.maps.values().find(|it| it.layout != current) {
+            self.catalog.tags(map)?;
+        }
+        match is_needed {
+            true => self.membership.require_root(),
+            false => self.membership.end_reshape(self.damage.is_any_lost()),
+        }
+        Ok(())
+    }
+}

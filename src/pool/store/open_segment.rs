@@ -1,0 +1,207 @@
+//! A segment while it is being filled.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::SegmentStore;
+use super::payload::{Payload, PayloadWriter};
+use crate::disk::blocks::BLOCK;
+use crate::pool::format::record::Inline;
+use crate::pool::format::segment::{Kind, Segment, TAG_BYTES, encode_tag};
+use crate::pool::{Error, Place, Result, SegmentId, Tag};
+
+/// Room for the largest node of the map.
+const SMALLEST_CAPACITY: usize = 64 << 10;
+/// A write this large starts at a block of its own, so that small reads of it touch one block.
+const ALIGNED_FROM_BYTES: usize = 128 << 10;
+
+pub struct OpenSegment {
+    number: SegmentId,
+    kind: Kind,
+    writer: PayloadWriter,
+    tags: Vec<(Tag, Place)>,
+    /// How many bytes and tags the journal has.
+    journaled: (usize, usize),
+}
+
+/// A segment that is complete, in memory.
+pub struct Sealed {
+    pub segment: Segment,
+    pub payload: Arc<Payload>,
+}
+
+impl OpenSegment {
+    fn new(number: SegmentId, kind: Kind, capacity: usize) -> Self {
+        Self {
+            number,
+            kind,
+            writer: PayloadWriter::new(capacity.max(SMALLEST_CAPACITY)),
+            tags: Vec::new(),
+            journaled: (0, 0),
+        }
+    }
+
+    pub fn number(&self) -> SegmentId {
+        self.number
+    }
+
+    /// It grows as bytes are added, and stays the same one when the segment is sealed.
+    pub fn payload(&self) -> &Arc<Payload> {
+        self.writer.payload()
+    }
+
+    /// The bytes that still fit, with a tag of their own.
+    fn room(&self) -> usize {
+        self.writer
+            .room()
+            .saturating_sub((self.tags.len() + 1) * TAG_BYTES)
+    }
+
+    fn continues(&self, tag: Tag) -> bool {
+        self.tags.last().is_some_and(|(last, place)| {
+            last.owner == tag.owner && last.offset.checked_add(place.len.into()) == Some(tag.offset)
+        })
+    }
+
+    /// Takes all of the bytes, or as many whole blocks of them as fit.
+    pub fn add(&mut self, tag: Tag, bytes: &[u8]) -> Option<Place> {
+        let (continues, len) = (self.continues(tag), self.payload().len());
+        let aligns = !continues && bytes.len() >= ALIGNED_FROM_BYTES;
+        let padding = if aligns {
+            len.next_multiple_of(BLOCK) - len
+        } else {
+            0
+        };
+        let room = self.room().saturating_sub(padding);
+        let taken = if bytes.len() <= room {
+            bytes.len()
+        } else {
+            room / BLOCK * BLOCK
+        };
+        if taken == 0 {
+            return None;
+        }
+        self.writer.append(&[0; BLOCK][..padding]);
+        self.writer.append(&bytes[..taken]);
+        let place = Place {
+            segment: self.number,
+            offset: (len + padding) as u32,
+            len: taken as u32,
+        };
+        match self.tags.last_mut().filter(|_| continues) {
+            Some((_, last)) => last.len += place.len,
+            None => self.tags.push((tag, place)),
+        }
+        Some(place)
+    }
+
+    pub fn unjournaled_bytes(&self) -> usize {
+        self.payload().len() - self.journaled.0 + (self.tags.len() - self.journaled.1) * TAG_BYTES
+    }
+
+    /// What the journal lacks.
+    pub fn take_inline(&mut self) -> Option<Inline> {
+        let len = self.payload().len();
+        let (offset, tags) = std::mem::replace(&mut self.journaled, (len, self.tags.len()));
+        // The last tag that the journal has may have grown since.
+        let first_tag = tags.saturating_sub(1);
+        (offset < len).then(|| Inline {
+            segment: self.number,
+            offset: offset as u32,
+            bytes: self.payload()[offset..].to_vec(),
+            first_tag: first_tag as u32,
+            tags: self.tags[first_tag..].to_vec(),
+        })
+    }
+
+    /// Puts a segment together again from its pieces in the journal. `None` if they do not fit.
+    pub fn replay(number: SegmentId, pieces: &[&Inline]) -> Option<Self> {
+        let (mut bytes, mut tags) = (Vec::new(), Vec::new());
+        for piece in pieces {
+            if piece.offset as usize != bytes.len() || piece.first_tag as usize > tags.len() {
+                return None;
+            }
+            bytes.extend_from_slice(&piece.bytes);
+            tags.truncate(piece.first_tag as usize);
+            tags.extend_from_slice(&piece.tags);
+        }
+        let mut open = Self::new(number, Kind::Data, bytes.len() + tags.len() * TAG_BYTES);
+        open.writer.append(&bytes);
+        (!bytes.is_empty()).then_some(Self { tags, ..open })
+    }
+}
+
+impl SegmentStore {
+    pub fn begin_segment(&self, kind: Kind) -> OpenSegment {
+        let capacity = self.membership.view().current.layout.segment_bytes as usize;
+        let number = SegmentId(self.next_segment.fetch_add(1, Ordering::Relaxed));
+        OpenSegment::new(number, kind, capacity)
+    }
+
+    /// Adds the tags, and gives the segment its identity. None of it counts as live yet.
+    pub fn seal(&self, mut open: OpenSegment) -> Arc<Sealed> {
+        let data_len = open.payload().len() as u32;
+        for &(tag, place) in &open.tags {
+            let mut bytes = [0; TAG_BYTES];
+            encode_tag(tag, place, &mut bytes);
+            open.writer.append(&bytes);
+        }
+        let segment = Segment {
+            number: open.number,
+            nonce: self.context.random(),
+            layout: self.membership.view().current.layout.id,
+            kind: open.kind,
+            len: open.payload().len() as u32,
+            data_len,
+            live_bytes: 0,
+        };
+        Arc::new(Sealed {
+            segment,
+            payload: open.payload().clone(),
+        })
+    }
+}
+
+/// Packs the pages or nodes of one commit into segments.
+pub struct Packer<'a> {
+    store: &'a SegmentStore,
+    kind: Kind,
+    open: Option<OpenSegment>,
+    sealed: Vec<Arc<Sealed>>,
+}
+
+impl<'a> Packer<'a> {
+    pub fn new(store: &'a SegmentStore, kind: Kind) -> Self {
+        Self {
+            store,
+            kind,
+            open: None,
+            sealed: Vec::new(),
+        }
+    }
+
+    /// Adds a page or a node, in one piece.
+    pub fn add(&mut self, tag: Tag, bytes: &[u8]) -> Result<Place> {
+        if let Some(full) = self.open.take_if(|open| open.room() < bytes.len()) {
+            self.sealed.push(self.store.seal(full));
+        }
+        let open = self
+            .open
+            .get_or_insert_with(|| self.store.begin_segment(self.kind));
+        let whole = open
+            .add(tag, bytes)
+            .filter(|it| it.len as usize == bytes.len());
+        whole.ok_or_else(|| {
+            Error::lost(format_args!(
+                "a node of {} bytes fits in no segment",
+                bytes.len()
+            ))
+        })
+    }
+
+    pub fn finish(mut self) -> Vec<Arc<Sealed>> {
+        self.sealed
+            .extend(self.open.map(|open| self.store.seal(open)));
+        self.sealed
+    }
+}
