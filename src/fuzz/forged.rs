@@ -2,7 +2,7 @@
 //! the input, under valid checksums.
 
 use std::path::Path;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use crate::disk::blocks::{self, BLOCK, STRIDE};
@@ -38,13 +38,10 @@ pub struct Fixture {
 pub static FIXTURE: LazyLock<Fixture> = LazyLock::new(Fixture::new);
 
 fn options(world: &World, seed: u64) -> pool::Options {
-    let world = world.clone();
     pool::Options {
-        sites: Arc::new(move |address| world.site(address)),
-        seed: Some(seed),
         chunk_bytes: BLOCK,
         repair_delay: Duration::ZERO,
-        ..pool::Options::default()
+        ..pool::Options::simulated(world, seed)
     }
 }
 

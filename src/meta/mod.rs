@@ -97,7 +97,7 @@ impl Store {
         if pool.urgency() == Urgency::Now {
             match store.write_root(pool.committer(), false) {
                 // What can still be read must stay within reach. Nothing is deleted meanwhile.
-                Err(error @ (Error::Full | Error::Lost(_))) => {
+                Err(error @ (Error::Full | Error::Lost(_) | Error::ReadOnly)) => {
                     tracing::warn!("the pool cannot be committed: {error}")
                 }
                 committed => committed?,

@@ -203,6 +203,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_loss_grows_shrinks_and_is_tried_again_when_a_disk_returns() {
+        let (rig, segment) = (crate::pool::testing::Rig::new(), SegmentId(3));
+        let log = rig.damage();
+        log.add_lost(segment, &[0..4, 20..24], "rot");
+        log.add_lost(segment, &[4..8, 30..34], "rot");
+        assert_eq!(log.lost()[&segment], [0..8, 20..24, 30..34]);
+        assert!(!log.note_bad_blocks(segment) && log.next_to_mend().is_none());
+        log.retry_all();
+        assert_eq!(log.next_to_mend(), Some(segment));
+        assert!(log.set_lost(segment, &[], "") && !log.is_any_lost());
+        assert_eq!(log.recoveries(), 1);
+    }
+
+    #[test]
     fn a_long_list_of_ranges_is_shortened_and_still_covers_them_all() {
         assert_eq!(coalesce(vec![8..9, 0..4, 4..6]), [0..6, 8..9]);
         let many: Vec<Range<u32>> = (0..1000)

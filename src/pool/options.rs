@@ -76,18 +76,20 @@ impl Default for Options {
 }
 
 impl Options {
+    /// On simulated disks and by their clock, so that a run replays from its seed.
+    #[cfg(any(test, fuzzing))]
+    pub fn simulated(world: &crate::disk::sim::World, seed: u64) -> Self {
+        let (clock, world) = (Clock::Simulated(world.time()), world.clone());
+        Self {
+            sites: Arc::new(move |address| world.site(address)),
+            clock,
+            seed: Some(seed),
+            ..Self::default()
+        }
+    }
     /// How many threads to use where `wanted` would do.
     pub(super) fn threads(&self, wanted: usize) -> usize {
         if self.seed.is_some() { 0 } else { wanted }
-    }
-
-    /// A pause, which a simulation skips.
-    pub(super) fn pause(&self, wanted: Duration) -> Duration {
-        if self.seed.is_some() {
-            Duration::ZERO
-        } else {
-            wanted
-        }
     }
 
     /// How long a read waits for a disk before it goes round it.

@@ -1,5 +1,7 @@
 //! The things that go wrong with one disk.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 
 use crate::disk::Address;
@@ -9,6 +11,8 @@ use crate::disk::sim::{Contents, Damage, Faults, Place};
 pub enum Fault {
     Errors,
     Stalls,
+    /// Each call takes a while, or longer than the deadline.
+    Slow,
     FailedFlushes,
     Misreads,
     ReadOnly,
@@ -33,8 +37,9 @@ pub enum Fault {
 
 impl Fault {
     /// These destroy nothing.
-    pub const PASSING: [Self; 11] = [
+    pub const PASSING: [Self; 12] = [
         Self::Errors,
+        Self::Slow,
         Self::Stalls,
         Self::FailedFlushes,
         Self::Misreads,
@@ -70,6 +75,9 @@ impl Fault {
         match self {
             Self::Errors => place.faults.error = odds,
             Self::Stalls => place.faults.stall = odds,
+            Self::Slow => {
+                place.faults.delay = Duration::from_millis([300, 3000, 40_000][rng.usize(..3)])
+            }
             Self::FailedFlushes => place.faults.failed_flush = odds,
             Self::Misreads => place.faults.misread = odds,
             Self::ReadOnly => place.faults.read_only = true,

@@ -1,7 +1,7 @@
 //! One seed: a pool, and a random mix of calls, background work, faults and power cuts.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -96,13 +96,13 @@ pub type Outcome<T = ()> = Result<T, Interrupted>;
 impl Run {
     pub fn new(seed: u64) -> Self {
         let (world, mut rng) = (World::new(seed), Rng::with_seed(seed));
-        let sites = world.clone();
+        world.pause_calls([0.0, 0.0, 0.002][rng.usize(..3)]);
         let options = pool::Options {
-            sites: Arc::new(move |address| sites.site(address)),
+            scrub_interval: Some(Duration::from_secs([3600, 30 * 24 * 3600][rng.usize(..2)])),
             chunk_bytes: 4096,
-            repair_delay: Duration::from_secs(if rng.u8(..4) == 0 { 1 << 20 } else { 0 }),
+            repair_delay: Duration::from_secs([0, 0, 5, 1 << 30][rng.usize(..4)]),
             save_traffic: rng.bool(),
-            ..pool::Options::default()
+            ..pool::Options::simulated(&world, 0)
         };
         Self {
             trouble: Trouble::new(&world, rng.fork()),
@@ -135,6 +135,8 @@ impl Run {
             if self.rng.u8(..14) == 0 {
                 self.doom();
             }
+            let pause_ms = [0, 100, 2000, 20_000][self.rng.usize(..4)];
+            self.world.time().run(Duration::from_millis(pause_ms));
             let _ = self.step(&fs);
             if self.world.has_ended() {
                 drop(fs);
@@ -305,6 +307,10 @@ impl Run {
 
     fn compact(&mut self, fs: &Fs) -> Outcome {
         self.tell("upkeep".into());
+        // Compaction waits for segments to be quiet.
+        self.world
+            .time()
+            .run(Duration::from_secs(self.rng.u64(3..8)));
         if !self.judge(fs.pool().worth_compacting(false))?.is_empty() {
             self.activity = Activity::Compaction;
         }

@@ -4,6 +4,7 @@
 //! have passing faults: calls may fail, but nothing may be lost.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -11,6 +12,9 @@ use super::fault::{Fault, rot};
 use crate::disk::Address;
 use crate::disk::sim::{Contents, Damage, World};
 use crate::pool::Error;
+
+/// The pool tries a disk again at least this often.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
 pub struct Trouble {
     world: World,
@@ -60,7 +64,7 @@ impl Trouble {
 
     pub fn has_full_disk(&self) -> bool {
         self.lasting.iter().any(|(disk, &fault)| {
-            let hangs = matches!(fault, Fault::Stalls | Fault::HangsOnShards);
+            let hangs = matches!(fault, Fault::Stalls | Fault::Slow | Fault::HangsOnShards);
             fault.is_full() || (hangs && self.were_full.contains(disk))
         })
     }
@@ -192,6 +196,10 @@ impl Trouble {
     pub fn lift(&mut self, disk: &Address) {
         if let Some(fault) = self.lasting.remove(disk) {
             self.world.at(disk, |place| fault.lift(place));
+            // Until the pool has tried it again, it may still take the disk for full.
+            if self.were_full.contains(disk) {
+                self.world.time().run(LONGEST_BACKOFF);
+            }
         }
     }
 
@@ -205,6 +213,7 @@ impl Trouble {
 
     pub fn lift_all(&mut self) {
         self.lift_all_but(0);
+        self.world.time().run(LONGEST_BACKOFF);
     }
 
     /// Takes the pool's word that a disk holds all of its shards. If that is false, data will be lost.

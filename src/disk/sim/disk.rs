@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -14,6 +15,10 @@ use crate::disk::{
 };
 
 const HOLDER: &str = "another simulated process";
+
+/// How long a call hangs, which is the usual deadline.
+const HANG: Duration = Duration::from_secs(30);
+const PAUSE: Duration = Duration::from_secs(3600);
 
 #[derive(Clone)]
 pub struct SimSite {
@@ -47,8 +52,13 @@ impl SimSite {
         state.operations += 1;
         state.trace(self.address.to_string());
         let end = state.end.filter(|&(at, _)| at <= state.operations);
+        let (time, pause_odds) = (state.time.clone(), state.pause_odds);
         let place = state.place(&self.address);
         let stalls = place.chance(place.faults.stall);
+        time.run(if stalls { HANG } else { place.faults.delay });
+        if place.chance(pause_odds) {
+            time.pause(PAUSE);
+        }
         if !stalls && end.is_none() && !place.chance(place.faults.error) {
             return act(place, false);
         }
@@ -180,6 +190,7 @@ impl SimDisk {
             .0
             .lock()
             .trace((operation, name, offset, len));
+        let time = self.site.world.time();
         self.site.call(|place, stalls| {
             let is_of_shard = name.contains('/');
             let needs_descriptor = match operation {
@@ -204,6 +215,7 @@ impl SimDisk {
                 });
             }
             if operation == Operation::Put && is_of_shard && place.faults.hangs_on_shards {
+                time.run(HANG);
                 return Err(DiskError::TimedOut);
             }
             act(place, stalls)

@@ -17,6 +17,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::{Address, Site};
+use crate::clock::simulated::Time;
 pub use damage::Damage;
 pub use place::{Contents, Faults, Io, Operation, Place};
 
@@ -34,6 +35,9 @@ struct State {
     /// The count of operations at which this life ends, and how.
     end: Option<(u64, End)>,
     running: bool,
+    time: Arc<Time>,
+    /// The chance that the process is stopped for an hour during a call.
+    pause_odds: f64,
 }
 
 /// How the process that uses the disks dies.
@@ -55,7 +59,19 @@ impl World {
             trace: Default::default(),
             end: None,
             running: true,
+            time: Arc::default(),
+            pause_odds: 0.0,
         })))
+    }
+
+    /// It passes in calls that are slow or hang, and when a test lets it.
+    pub fn time(&self) -> Arc<Time> {
+        self.0.lock().time.clone()
+    }
+
+    /// Has the process stopped for an hour in this share of the calls.
+    pub fn pause_calls(&self, odds: f64) {
+        self.0.lock().pause_odds = odds;
     }
 
     /// A site that works until the next [`end`](Self::end). After that, ask again.

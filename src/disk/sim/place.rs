@@ -30,6 +30,8 @@ pub struct Faults {
     pub quota_bytes: Option<usize>,
     /// Writes of shards time out, and all else is answered.
     pub hangs_on_shards: bool,
+    /// Simulated time that each call takes.
+    pub delay: Duration,
 }
 
 #[derive(Clone, Copy, Debug)]

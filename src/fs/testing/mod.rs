@@ -44,12 +44,7 @@ impl TestPool {
     }
 
     pub fn pool_options(&mut self) -> pool::Options {
-        let world = self.world.clone();
-        pool::Options {
-            sites: Arc::new(move |address| world.site(address)),
-            seed: Some(self.rng.u64(..)),
-            ..pool::Options::default()
-        }
+        pool::Options::simulated(&self.world, self.rng.u64(..))
     }
 
     pub fn open(&mut self) -> Arc<Fs> {
@@ -61,6 +56,8 @@ impl TestPool {
 /// Reaps and compacts until nothing is left to do.
 pub fn settle(fs: &Fs) {
     for _ in 0..2 {
+        // Compaction waits for segments to be quiet.
+        fs.pool().clock().sleep(std::time::Duration::from_secs(5));
         assert!(
             (0..100_000).any(|_| !fs.reclaim_step().unwrap()),
             "reclaiming never ends"

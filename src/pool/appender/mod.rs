@@ -317,6 +317,11 @@ impl Appender {
             .collect()
     }
 
+    /// The length of a segment that is still in memory.
+    pub fn len_of(&self, segment: SegmentId) -> Option<usize> {
+        self.payloads.read().get(&segment).map(|it| it.len())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.payloads.read().is_empty()
     }

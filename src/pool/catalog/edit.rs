@@ -161,23 +161,13 @@ impl<'a> Edit<'a> {
     }
 
     fn count(&mut self, number: SegmentId, bytes: i64, is_pinned: bool) -> Result<()> {
-        let Some(segment) = self.get_segment(number)? else {
-            if bytes != 0 {
-                tracing::error!(
-                    "the live bytes of segment {number} changed, but it does not exist"
-                );
-            }
+        let segment = self.get_segment(number)?;
+        let live_bytes = self
+            .catalog
+            .checked_count(number, segment.as_ref(), bytes)?;
+        let Some(segment) = segment else {
             return Ok(());
         };
-        let live = u32::try_from(bytes.saturating_add(segment.live_bytes.into())).ok();
-        let live_bytes = live
-            .filter(|&live| live <= segment.data_len)
-            .unwrap_or_else(|| {
-                tracing::error!(
-                    "the live bytes of segment {number} do not add up, so all of it is kept"
-                );
-                segment.data_len
-            });
         let is_dead = live_bytes == 0 && !is_pinned;
         if is_dead {
             self.done.dead.push(segment);

@@ -5,7 +5,8 @@
 use super::Catalog;
 use crate::pool::format::record::Deltas;
 use crate::pool::format::root::Contents;
-use crate::pool::{Place, SegmentId};
+use crate::pool::format::segment::Segment;
+use crate::pool::{Place, Result, SegmentId};
 
 #[derive(Default)]
 pub struct Ledger {
@@ -102,6 +103,35 @@ impl Catalog {
                 .iter()
                 .for_each(|&segment| ledger.add(segment, 0));
         });
+    }
+
+    /// A segment's live bytes after a change. Stops all writes if they cannot be right.
+    pub(super) fn checked_count(
+        &self,
+        number: SegmentId,
+        entry: Option<&Segment>,
+        change: i64,
+    ) -> Result<u32> {
+        let live = change.saturating_add(entry.map_or(0, |it| it.live_bytes).into());
+        let most = entry.map_or(0, |it| it.data_len);
+        u32::try_from(live).ok().filter(|&live| live <= most).ok_or_else(|| {
+            self.damage.halt(match entry {
+                Some(_) => format!("segment {number} would have {live} live bytes, of {most}"),
+                None => format!("{live} bytes would be live in segment {number}, which was never written or is gone"),
+            })
+        })
+    }
+
+    /// Checks a segment's count as of the last cut, before the journal records it. A segment that is still
+    /// in memory may have up to `unwritten_bytes`.
+    pub fn check_cut(&self, number: SegmentId, unwritten_bytes: Option<usize>) -> Result<()> {
+        let (change, _) = self.pending(number);
+        match unwritten_bytes {
+            Some(most) if usize::try_from(change).is_ok_and(|live| live <= most) => Ok(()),
+            _ => self
+                .checked_count(number, self.segment(number)?.as_ref(), change)
+                .map(drop),
+        }
     }
 
     pub fn has_pending(&self) -> bool {

@@ -24,7 +24,11 @@ impl Committer<'_> {
         let (log, chain) = (self.log, &mut *self.chain);
         // Until this record is acknowledged the chain has a hole, which only a root can pass.
         let had_hole = std::mem::replace(&mut chain.needs_root, true);
+        log.damage.check_consistent()?;
         log.appender.drain(self.cut.horizon)?;
+        for &number in self.deltas.keys() {
+            log.catalog.check_cut(number, log.appender.len_of(number))?;
+        }
         let mut segments = log.catalog.fresh(self.cut.horizon);
         segments.retain(|it| !chain.named.contains(&it.number));
         let stamp = chain.stamp.next();

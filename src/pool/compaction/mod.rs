@@ -166,8 +166,7 @@ impl Compaction {
             if live == 0 || state.hopeless.contains(&segment.number) {
                 usage.garbage_bytes = usage.garbage_bytes.saturating_sub(segment.garbage_bytes());
             } else {
-                let is_quiet =
-                    changed_at.is_none_or(|at| now - at >= self.context.options.pause(QUIET));
+                let is_quiet = changed_at.is_none_or(|at| now - at >= QUIET);
                 ranked.push((
                     Segment {
                         live_bytes: live as u32,

@@ -121,7 +121,7 @@ impl Home {
     /// The mount that wrote the newest root here, if its lock can outlive it.
     pub fn remote_writer(&self) -> Option<MountId> {
         let newest = self.roots.last()?;
-        (self.disk.reach() != Reach::Local).then_some(newest.stamp.mount)
+        self.disk.is_shared().then_some(newest.stamp.mount)
     }
 
     /// Makes a home that is empty.

@@ -56,7 +56,7 @@ impl Link {
             roots: Mutex::default(),
             needs_label: AtomicBool::new(false),
             speed: Mutex::default(),
-            shortage_pause: options.pause(options.patience() / SHORTAGE_RETRIES),
+            shortage_pause: options.patience() / SHORTAGE_RETRIES,
         }
     }
 

@@ -27,7 +27,7 @@ impl Backoff {
             .saturating_mul(1 << self.failures.min(16))
             .min(longest);
         self.failures = self.failures.saturating_add(1);
-        self.retry_at = Some(options.clock.now() + options.pause(wait));
+        self.retry_at = Some(options.clock.now() + wait);
     }
 
     /// Notes that a trial shard was not carried.

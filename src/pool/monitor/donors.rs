@@ -70,7 +70,7 @@ impl Monitor {
         let (mut donors, options) = (self.donors.lock(), &self.context.options);
         if donors
             .searched_at
-            .is_some_and(|at| self.context.since(at) < options.pause(KEPT_FOR))
+            .is_some_and(|at| self.context.since(at) < KEPT_FOR)
         {
             return donors.found.clone();
         }

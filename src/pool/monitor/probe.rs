@@ -170,9 +170,7 @@ impl Monitor {
                 });
             }
         }
-        if options.seed.is_none() {
-            mark_slow_disks(&links);
-        }
+        mark_slow_disks(&links);
     }
 
     fn look_around(&self, calls: &mut Calls, effort: Effort) {
@@ -220,7 +218,7 @@ impl Monitor {
             && !lacks_quorum
             && !options.read_only;
         let due = match member.disturbed_at {
-            Some(at) => self.context.since(at) >= options.pause(options.repair_delay.min(SETTLING)),
+            Some(at) => self.context.since(at) >= options.repair_delay.min(SETTLING),
             None => {
                 member.absence.is_due(self.context.now())
                     || (lacks_quorum && effort > Effort::Routine)

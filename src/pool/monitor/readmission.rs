@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::calls::Reply;
 use super::trial::carry_shard;
-use crate::disk::{self, Access, Address, DiskError, Reach, Site};
+use crate::disk::{self, Access, Address, DiskError, Site};
 use crate::pool::format::FormatError;
 use crate::pool::format::history::{History, MountId};
 use crate::pool::format::label::Label;
@@ -69,8 +69,8 @@ impl Readmission {
         if let Some(error) = unknown.or(merged.unknown_format.as_ref()) {
             return Some(Reply::Rejected(error.to_string()));
         }
-        let is_overtaken = merged.is_overtaken(0, self.mount)
-            && (self.lacks_quorum || home.disk.reach() != Reach::Local);
+        let is_overtaken =
+            merged.is_overtaken(0, self.mount) && (self.lacks_quorum || home.disk.is_shared());
         match merged.objection(0, &self.history, self.mount) {
             Some(Objection::UnreadableRoot) => Some(
                 home.read_error

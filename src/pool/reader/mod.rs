@@ -95,7 +95,8 @@ impl Reader {
 
     /// Drops what was fetched ahead and has not been used for a while.
     pub fn expire(&self) {
-        let age = self.context.options.pause(cache::KEPT_FOR);
-        self.cache.lock().expire(age, self.context.now());
+        self.cache
+            .lock()
+            .expire(cache::KEPT_FOR, self.context.now());
     }
 }

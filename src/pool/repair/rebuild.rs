@@ -78,7 +78,7 @@ impl Repairer {
                 tracing::info!("mended {} bytes in segment {number}", mended.mended_bytes)
             }
             Err(Error::Moved) if self.catalog.segment(number) == Ok(None) => {
-                drop(self.damage.forget(|it| it == number))
+                self.damage.forget(|it| it == number);
             }
             _ => {}
         }

@@ -75,7 +75,7 @@ impl DirectRead {
         // Of several reads from a disk that hangs, only the first is waited for.
         let patience = store.context.options.patience() * u32::from(!self.link.is_slow());
         let bytes = (self.started)(patience);
-        if matches!(bytes, Err(DiskError::TimedOut)) && store.context.options.seed.is_none() {
+        if matches!(bytes, Err(DiskError::TimedOut)) {
             self.link.mark_slow();
         }
         self.link.note_latency(store.context.since(began));

@@ -1,1 +1,96 @@
+use super::*;
+use crate::disk::sim::Operation;
+use crate::pool::format::segment::Kind;
+use crate::pool::testing::{Rig, TAG, bytes};
 
+struct Fixed(bool);
+
+impl Liveness for Fixed {
+    fn is_live(&self, _: &Segment) -> bool {
+        self.0
+    }
+}
+
+fn read(rig: &Rig, segment: &Segment, place: Place) -> Result<Vec<u8>> {
+    let mut out = vec![0; place.len as usize];
+    (rig.store().read(segment, place, &mut out, &Fixed(true))).map(|()| out)
+}
+
+#[test]
+fn a_read_decodes_only_to_go_round_a_fault_and_a_loss_names_slots_and_disks() {
+    let (rig, data) = (Rig::new(), bytes(0, 100_000));
+    let (segment, place) = rig.put(&data);
+    assert_eq!(
+        rig.store().tags(&segment, &Fixed(true)),
+        Ok(vec![(TAG, place)])
+    );
+    for is_rotten in [false, true] {
+        assert!(read(&rig, &segment, place) == Ok(data.clone()));
+        assert_eq!(rig.store().reads().decoded_bytes > 0, is_rotten);
+        assert_eq!(rig.damage().next_to_mend().is_some(), is_rotten);
+        rig.rot(&segment, 2 * usize::from(is_rotten));
+    }
+    let error = read(&rig, &segment, place).unwrap_err().to_string();
+    let cause =
+        "bytes 0..100000 of segment 0: slot 0 on /d0 has bad blocks, slot 2 on /d2 has bad blocks";
+    assert!(error.ends_with(cause), "{error}");
+    assert!(rig.damage().is_lost(segment.number));
+}
+
+#[test]
+fn a_segment_that_was_deleted_has_moved_and_harms_no_disk() {
+    let rig = Rig::new();
+    let (segment, place) = rig.put(b"data");
+    rig.store().discard(&[segment]);
+    rig.store().finish_deleting();
+    assert_eq!(
+        rig.store()
+            .read(&segment, place, &mut [0; 4], &Fixed(false)),
+        Err(Error::Moved)
+    );
+    assert!(rig.shards(0).is_empty() && rig.membership.view().is_whole());
+}
+
+#[test]
+fn a_shard_is_rebuilt_as_it_was_and_a_check_finds_bad_parity() {
+    let rig = Rig::new();
+    let (segment, _) = rig.put(&bytes(0, 100_000));
+    let (sound, name) = (rig.at(2, |it| it.objects()), segment.shard(2).path());
+    let is_bad = || {
+        rig.store()
+            .check(&segment, |_| true, &Fixed(true))
+            .unwrap()
+            .has_bad_blocks
+    };
+    assert!(!is_bad());
+    rig.rot(&segment, 2);
+    assert!(is_bad());
+    let mut rebuild = rig.store().begin_rebuild(&segment, &Fixed(true)).unwrap();
+    let asked = rig.operations(2, || {
+        let cost = rebuild
+            .regenerate(&[rig.link(2)], &[rig.link(2)])
+            .unwrap()
+            .cost;
+        assert_eq!(cost.read_bytes, 2 * cost.rebuilt_bytes);
+    });
+    assert_eq!(asked, [Operation::Put, Operation::Flush]);
+    assert!(rig.at(2, |it| it.objects())[&name] == sound[&name]);
+}
+
+#[test]
+fn a_payload_shows_only_whole_appends_to_a_reader_on_another_thread() {
+    let rig = Rig::new();
+    let mut open = rig.store().begin_segment(Kind::Data);
+    let (payload, data) = (open.payload().clone(), bytes(0, 400_000));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while payload.len() < data.len() {
+                let seen = &payload[..];
+                assert!(seen.len() % 100 == 0 && data.starts_with(seen));
+            }
+        });
+        for (offset, part) in (0..).step_by(100).zip(data.chunks(100)) {
+            open.add(Tag { offset, ..TAG }, part).unwrap();
+        }
+    });
+}

@@ -232,7 +232,7 @@ impl<'a> Window<'a> {
     /// Until the next probe, each read would wait for a slow remote disk again.
     fn judge_speeds(&self, order: &Order) {
         let is_remote = |&at: &usize| self.helpers[at].link.disk.reach() != Reach::Local;
-        if order.helpers.iter().any(is_remote) && self.store.context.options.seed.is_none() {
+        if order.helpers.iter().any(is_remote) {
             let links = self.helpers.iter().map(|helper| helper.link.clone());
             mark_slow_disks(&links.collect::<Vec<_>>());
         }

@@ -1,7 +1,5 @@
 //! Disks that are out of use, and have the last copy of something.
 
-use std::time::Duration;
-
 use super::*;
 use crate::fs::testing::contents;
 use crate::pool::status::State;

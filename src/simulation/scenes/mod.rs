@@ -4,8 +4,10 @@ mod donors;
 mod histories;
 mod repairs;
 mod stores;
+mod time;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::disk::Address;
 use crate::disk::sim::{Faults, World};
@@ -23,6 +25,7 @@ const WORKING: Faults = Faults {
     starved: 0.0,
     quota_bytes: None,
     hangs_on_shards: false,
+    delay: Duration::ZERO,
 };
 const UNPLUGGED: Faults = Faults {
     error: 1.0,
@@ -46,12 +49,9 @@ impl Scene {
     }
 
     fn options(&self, seed: u64) -> pool::Options {
-        let world = self.world.clone();
         pool::Options {
-            sites: Arc::new(move |address| world.site(address)),
-            seed: Some(seed),
             save_traffic: true,
-            ..pool::Options::default()
+            ..pool::Options::simulated(&self.world, seed)
         }
     }
 
@@ -59,7 +59,13 @@ impl Scene {
         Fs::open(&self.disks, self.options(seed), fs::Options::default())
     }
 
+    fn wait(&self, seconds: u64) {
+        self.world.time().run(Duration::from_secs(seconds));
+    }
+
+    /// Comes long after whatever went before, so that no disk is still being left alone.
     fn set_faults(&self, indices: &[usize], faults: Faults) {
+        self.wait(300);
         for &index in indices {
             self.world
                 .at(&self.disks[index], |place| place.faults = faults);

@@ -63,6 +63,7 @@ fn a_disk_that_hangs_on_shards_alone_is_not_taken_back() {
     write(&fs, &contents(0, MIB));
     fs.commit().unwrap();
     for _ in 0..3 {
+        scene.wait(300);
         fs.pool().tick();
         let disk = fs.pool().status().disks.remove(1);
         assert_eq!(disk.state, DiskState::Failed);
