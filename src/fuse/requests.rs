@@ -12,7 +12,7 @@ use fuser::*;
 
 use super::caller::{CapabilityRemovals, Sender, with_caller};
 use super::convert::{self, BLOCK_BYTES, attr, errno, generation, reply_empty, reply_xattr};
-use super::state::{MountState, UNKNOWN_HANDLE, handle_for};
+use super::state::{MountState, SYNCHRONOUS_HANDLE, UNKNOWN_HANDLE, handle_for};
 use super::tuning::{self, LIFETIME};
 use crate::fs::{CAPABILITIES, Change, Error, Fs, InodeNumber, New, Node, Result};
 use crate::meta::records::{Entry, Inode, MAX_NAME_BYTES, Time};
@@ -23,6 +23,7 @@ const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
 /// About what an empty file takes, for the count of free inodes.
 const INODE_BYTES: u64 = 256;
+const LARGE_COPY_BYTES: u64 = 8 << 20;
 
 thread_local! {
     static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -316,10 +317,16 @@ impl Filesystem for Requests {
         &self, _: &Request, from: INodeNo, _: FileHandle, from_offset: u64, to: INodeNo,
         handle: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
-        if handle == UNKNOWN_HANDLE && !self.state.is_synchronous(handle) {
-            // Only the kernel knows whether the file has `O_SYNC`. This has it copy by writing.
-            return reply.error(Errno::EOPNOTSUPP);
-        }
+        let is_large = || self.fs.node(from.into()).is_ok_and(|source| {
+            source.inode.size.saturating_sub(from_offset).min(len) >= LARGE_COPY_BYTES
+        });
+        // Only the kernel knows whether a file with no handle has `O_SYNC`. Refused, it copies by
+        // writing, which is slower than a large copy here even with a sync after it.
+        let handle = match handle {
+            UNKNOWN_HANDLE if self.state.is_synchronous(handle) || is_large() => SYNCHRONOUS_HANDLE,
+            UNKNOWN_HANDLE => return reply.error(Errno::EOPNOTSUPP),
+            known => known,
+        };
         let copied = self.fs.copy((from.into(), from_offset), (to.into(), to_offset), len);
         let copied = self.state.sync_inode(to.into(), handle, copied);
         answer!(reply, copied, len => reply.written(len as u32));

@@ -17,7 +17,7 @@ pub type Ioctl =
 /// A file that the kernel has opened without asking, so that its flags are not known.
 pub(super) const UNKNOWN_HANDLE: FileHandle = FileHandle(0);
 const PLAIN_HANDLE: FileHandle = FileHandle(1);
-const SYNCHRONOUS_HANDLE: FileHandle = FileHandle(2);
+pub(super) const SYNCHRONOUS_HANDLE: FileHandle = FileHandle(2);
 
 /// All that a handle says is whether the file was opened with `O_SYNC` or `O_DSYNC`.
 pub(super) fn handle_for(open_flags: i32) -> FileHandle {

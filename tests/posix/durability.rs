@@ -89,6 +89,10 @@ fn with_o_sync_a_copy_is_as_durable_as_a_write() {
                 r#"pwritev(open("b", RW | O_DIRECT), [b"b"], 0, RWF_DSYNC)"#,
                 "is bata cat b",
             ),
+            (
+                r#"truncate("a", 9 << 20); copy_file_range(open("a", RW), open("b", RW | O_SYNC), 9 << 20)"#,
+                "cmp a b",
+            ),
         ],
     );
 }
