@@ -8,6 +8,7 @@ use super::label::MemberId;
 /// A disk that has been away for more writable mounts than this counts as diverged.
 const MOST_MOUNTS: usize = 512;
 const MOST_MOUNTS_WITH_WITNESSES: usize = 32;
+const MOST_MOUNTS_MERGED: usize = 8;
 const MOST_VERDICTS: usize = 64;
 
 /// Drawn at random by each mount. The disks know it as the session that holds their locks.
@@ -107,6 +108,20 @@ impl History {
         self.push_ancestor(past, last_change);
     }
 
+    /// Takes in what a skipped mount knew of those just before it. Its changes must all be in this history.
+    pub fn merge_skipped(&mut self, other: &History, last_change: Option<&Change>) {
+        for past in &other.mounts[other.mounts.len().saturating_sub(MOST_MOUNTS_MERGED)..] {
+            match self
+                .mounts
+                .iter_mut()
+                .find(|it| it.last.mount == past.last.mount)
+            {
+                Some(known) => known.merge(past),
+                None => self.push_skipped(past.clone(), last_change),
+            }
+        }
+    }
+
     pub fn set_verdict(&mut self, change: Stamp, verdict: Verdict) {
         self.verdicts.retain(|(stamp, _)| *stamp != change);
         self.verdicts.push((change, verdict));
@@ -161,6 +176,15 @@ impl History {
 impl PastMount {
     fn is_ancestor(&self) -> bool {
         self.last.sequence > 0
+    }
+
+    fn merge(&mut self, other: &Self) {
+        self.quiet_until = self.quiet_until.max(other.quiet_until);
+        for &witness in &other.witnesses {
+            if self.witnesses.iter().all(|it| it.0 != witness.0) {
+                self.witnesses.push(witness);
+            }
+        }
     }
 
     /// Whether the change was a trial or was given up, or a member of its write set stopped just before it.

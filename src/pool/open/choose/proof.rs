@@ -18,6 +18,8 @@ impl MergedLog<'_> {
             if history.past_mount(other.stamp().mount).is_none()
                 && other.change().is_none_or(has_nothing_new)
             {
+                // So may the mounts before it, whose roots it has deleted.
+                history.merge_skipped(&other.root.history, state.change());
                 history.push_skipped(self.past_mount(&other), state.change());
             }
         }

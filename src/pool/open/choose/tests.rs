@@ -14,6 +14,17 @@ fn newest(disks: &[DiskLog]) -> (Stamp, bool) {
     (state.stamp(), merged.has_gap_after(&state))
 }
 
+/// The disks that object when the pool goes on from the oldest state that those from `first` on show.
+fn conflicts_after_going_back(disks: &[DiskLog], first: usize) -> Vec<usize> {
+    let merged = merge(&disks[first..]);
+    let history = merged.history_after(&merged.states().last().unwrap());
+    merge(disks)
+        .conflicts(&history)
+        .iter()
+        .map(|it| it.0)
+        .collect()
+}
+
 /// For each state, newest first, the disks that object to going on from it.
 fn objections(disks: &[DiskLog]) -> Vec<(Stamp, Vec<usize>)> {
     let merged = merge(disks);
@@ -370,5 +381,22 @@ fn a_first_trial_on_an_absent_disk_conflicts_only_if_the_state_before_it_does() 
         let history = Writer::mount(&disks[1..], 5, &[1, 2]).history;
         let merged = merge(&disks);
         assert_eq!(merged.conflicts(&history).len(), conflicts);
+    }
+}
+
+#[test]
+fn a_skipped_mount_passes_on_its_proof_about_the_mount_before() {
+    for shows_the_one_before in [false, true] {
+        let (mut disks, mut earlier) = with_a_quiet_mount_on_two();
+        if shows_the_one_before {
+            let (name, bytes) = &disks[1].roots[1];
+            let root = (*name, Buffer::copy_of(bytes));
+            disks[2].roots.push(root);
+        }
+        earlier.record(&mut disks[..1]);
+        let mut later = Writer::mount(&disks[1..], 5, &[1, 2]);
+        later.inherited = last_change(&disks[1..]);
+        later.root(&mut disks[2..]);
+        assert!(conflicts_after_going_back(&disks, 2).is_empty());
     }
 }
