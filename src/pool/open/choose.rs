@@ -140,7 +140,9 @@ impl MergedLog<'_> {
 
     /// Whether something came after a state that may have been acknowledged, and cannot be read.
     pub fn has_gap_after(&self, state: &State) -> bool {
-        self.has_lost_root_after(state) || self.has_lost_record_after(state)
+        self.has_lost_root_after(state)
+            || self.has_rotten_root_after(state)
+            || self.has_lost_record_after(state)
     }
 
     /// A root is deleted only once the next is acknowledged.
@@ -150,6 +152,19 @@ impl MergedLog<'_> {
             self.tip(index).is_none()
                 && disk.roots.iter().any(|it| it.name > state.root.name)
                 && members.any(|member| member.id == disk.member && member.complete)
+        })
+    }
+
+    /// The root before it may not have been deleted yet. One undamaged disk makes a crash the likelier cause.
+    fn has_rotten_root_after(&self, state: &State) -> bool {
+        self.disks().iter().enumerate().all(|(index, disk)| {
+            let readable = self
+                .tip(index)
+                .map(|tip| tip.root.name)
+                .max(Some(state.root.name));
+            disk.roots
+                .iter()
+                .any(|it| it.is_damaged && Some(it.name) > readable)
         })
     }
 

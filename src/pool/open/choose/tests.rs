@@ -400,3 +400,13 @@ fn a_skipped_mount_passes_on_its_proof_about_the_mount_before() {
         assert!(conflicts_after_going_back(&disks, 2).is_empty());
     }
 }
+
+#[test]
+fn a_root_that_has_rotted_on_every_disk_is_missed_though_the_one_before_is_there() {
+    let (mut disks, mut writer) = begin();
+    writer.root(&mut disks);
+    disks.iter_mut().for_each(|it| it.roots[1].1.fill(u8::MAX));
+    assert_eq!(newest(&disks), (stamp(9, 1), true));
+    disks[1].roots[1].1.fill(0);
+    assert_eq!(newest(&disks), (stamp(9, 1), false));
+}
