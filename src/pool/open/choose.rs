@@ -206,20 +206,8 @@ impl Candidate<'_> {
 
 /// The last change of a state, if a history lacks it and it may have been acknowledged.
 fn conflict<'a>(state: &State<'a>, history: &History) -> Option<&'a Change> {
-    // A mount that died in its first root is in no other history, but the state before it may be.
-    let is_first_trial = |it: &Change| {
-        it.stamp == state.root.name.stamp
-            && it.after == 0
-            && it.write_set.is_empty()
-            && state
-                .root
-                .history
-                .base()
-                .is_some_and(|it| history.contains(it))
-    };
-    state
-        .change()
-        .filter(|it| !history.supersedes(it) && !is_first_trial(it))
+    let change = state.change()?;
+    (!history.supersedes(change) && !state.adds_nothing_to(history)).then_some(change)
 }
 
 /// A mount that inherited a change may have gone on to confirm it, on a disk that is absent. That disk

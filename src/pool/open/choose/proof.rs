@@ -4,8 +4,22 @@
 use std::cmp::Reverse;
 
 use super::merge::{MergedLog, State};
-use crate::pool::format::history::{Change, History, MountId, PastMount, Stamp};
+use crate::pool::format::history::{History, MountId, PastMount, Stamp};
 use crate::pool::format::label::MemberId;
+
+impl State<'_> {
+    /// Whether a history contains every change of this state that can have been acknowledged.
+    pub(super) fn adds_nothing_to(&self, history: &History) -> bool {
+        self.change().is_none_or(|change| {
+            // A change that came with the first root of a mount is a trial, on top of the mount's base.
+            let is_first_trial = change.stamp == self.root.name.stamp
+                && change.after == 0
+                && change.write_set.is_empty();
+            let base = self.root.history.base().filter(|_| is_first_trial);
+            history.contains(change.stamp) || base.is_some_and(|base| history.contains(base))
+        })
+    }
+}
 
 impl MergedLog<'_> {
     /// The history of a mount that goes on from a state.
@@ -14,9 +28,7 @@ impl MergedLog<'_> {
         history.push_ancestor(self.past_mount(state), state.change());
         // A mount that is skipped may have left an unfinished change on a disk that is absent.
         for other in self.states().rev() {
-            let has_nothing_new = |it: &Change| history.contains(it.stamp);
-            if history.past_mount(other.stamp().mount).is_none()
-                && other.change().is_none_or(has_nothing_new)
+            if history.past_mount(other.stamp().mount).is_none() && other.adds_nothing_to(&history)
             {
                 // So may the mounts before it, whose roots it has deleted.
                 history.merge_skipped(&other.root.history, state.change());

@@ -410,3 +410,13 @@ fn a_root_that_has_rotted_on_every_disk_is_missed_though_the_one_before_is_there
     disks[1].roots[1].1.fill(0);
     assert_eq!(newest(&disks), (stamp(9, 1), false));
 }
+
+#[test]
+fn a_mount_whose_first_root_had_a_change_can_be_skipped() {
+    let (mut disks, _) = begin();
+    let mut writer = Writer::mount(&disks[..2], 4, &[]);
+    writer.root(&mut disks[..2]);
+    writer.write_set = &[0, 1];
+    writer.root(&mut disks[..1]);
+    assert!(conflicts_after_going_back(&disks, 1).is_empty());
+}
