@@ -111,12 +111,7 @@ impl MergedLog<'_> {
 
     /// The newest root of a disk on which none can be read, unless a history supersedes it.
     pub fn unreadable_root(&self, disk: usize, history: &History) -> Option<Stamp> {
-        let newest = self.disks()[disk]
-            .roots
-            .iter()
-            .map(|it| it.name)
-            .max()?
-            .stamp;
+        let newest = self.disks()[disk].newest_root()?.stamp;
         (self.tip(disk).is_none() && !history.supersedes_root(newest)).then_some(newest)
     }
 

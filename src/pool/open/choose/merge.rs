@@ -109,6 +109,11 @@ impl Chain {
 
 impl DiskSummary<'_> {
     /// In any condition.
+    pub fn newest_root(&self) -> Option<RootName> {
+        self.roots.iter().map(|it| it.name).max()
+    }
+
+    /// In any condition.
     fn has_root(&self, name: RootName) -> bool {
         self.roots.iter().any(|it| it.name == name)
     }

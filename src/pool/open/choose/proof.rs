@@ -1,8 +1,6 @@
 //! What the disks prove about changes that were never acknowledged. A new mount keeps that in its
 //! history, because it is about to overwrite the roots and records that show it.
 
-use std::cmp::Reverse;
-
 use super::merge::{MergedLog, State};
 use crate::pool::format::history::{History, MountId, PastMount, Stamp};
 use crate::pool::format::label::MemberId;
@@ -43,13 +41,11 @@ impl MergedLog<'_> {
         let (last, quiet_until) = (state.stamp(), self.quiet_until(state));
         // A last root with a change of its own may have failed, and been followed by another.
         let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
-        let mut witnesses: Vec<_> = (0..self.disks().len())
-            .filter(|_| !is_final)
-            .filter_map(|disk| self.witness(disk, last.mount))
-            .collect();
-        // Of two copies of one disk, the older proves nothing.
-        witnesses.sort_by_key(|&(member, sequence)| (member, Reverse(sequence)));
-        witnesses.dedup_by_key(|&mut (member, _)| member);
+        let witnesses = if is_final {
+            Vec::new()
+        } else {
+            self.witnesses(last.mount)
+        };
         PastMount {
             last,
             quiet_until,
@@ -76,16 +72,39 @@ impl MergedLog<'_> {
         last.sequence
     }
 
-    /// A disk's member and where a mount stopped on it, if that is certain.
+    /// Where a mount stopped on each disk for which that is certain, in the order of the members.
+    fn witnesses(&self, mount: MountId) -> Vec<(MemberId, u64)> {
+        let disks = self.disks();
+        let witness = |disk: usize| {
+            let (member, sequence) = (disks[disk].member, self.last_written(disk, mount)?);
+            // Of two copies of one disk the older proves nothing, even if the newer cannot.
+            let is_newer = |other: usize| match self.last_written(other, mount) {
+                Some(theirs) => theirs > sequence,
+                None => disks[other].newest_root() >= disks[disk].newest_root(),
+            };
+            let mut copies =
+                (0..disks.len()).filter(|&it| it != disk && disks[it].member == member);
+            (!copies.any(is_newer)).then_some((member, sequence))
+        };
+        let mut witnesses: Vec<_> = (0..disks.len()).filter_map(witness).collect();
+        witnesses.sort();
+        witnesses.dedup();
+        witnesses
+    }
+
+    /// The sequence number at which a mount stopped on a disk, if that is certain.
     ///
     /// A later mount deletes this one's roots and overwrites its records, so that the disk seems to
     /// have stopped earlier than it did. Then only what the later mount noted counts. Damage to a root
     /// or a record has the same effect.
-    fn witness(&self, disk: usize, mount: MountId) -> Option<(MemberId, u64)> {
+    fn last_written(&self, disk: usize, mount: MountId) -> Option<u64> {
         let (root, disk) = (self.tip(disk)?.root, &self.disks()[disk]);
         if root.name.stamp.mount != mount {
             let witnesses = &root.history.past_mount(mount)?.witnesses;
-            return witnesses.iter().copied().find(|it| it.0 == disk.member);
+            return witnesses
+                .iter()
+                .find(|it| it.0 == disk.member)
+                .map(|it| it.1);
         }
         let has_damaged_root = disk
             .roots
@@ -96,6 +115,6 @@ impl MergedLog<'_> {
         }
         let sequence = disk.last_of(mount)?.max(root.name.stamp.sequence);
         let next = Stamp { mount, sequence }.next();
-        (!(disk.is_rotten)(next)).then_some((disk.member, sequence))
+        (!(disk.is_rotten)(next)).then_some(sequence)
     }
 }

@@ -420,3 +420,12 @@ fn a_mount_whose_first_root_had_a_change_can_be_skipped() {
     writer.root(&mut disks[..1]);
     assert!(conflicts_after_going_back(&disks, 1).is_empty());
 }
+
+#[test]
+fn an_old_copy_does_not_speak_for_a_disk_that_is_damaged() {
+    let (mut disks, mut writer) = begin();
+    writer.root(&mut disks);
+    disks[2].roots[1].1.fill(u8::MAX);
+    disks.push(begin().0.remove(2));
+    assert_eq!(conflicts_after_going_back(&disks, 2), [0, 1, 2]);
+}
