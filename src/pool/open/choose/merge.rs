@@ -145,6 +145,7 @@ impl<'a> MergedLog<'a> {
         let chain = |(root, checksum)| Chain::new(root, checksum, &read_record);
         let mut chains: Vec<Chain> = roots.into_iter().map(chain).collect();
         chains.sort_by_key(|chain| chain.root.name);
+        spread_confirmations(&mut chains);
         let mut states = Vec::new();
         for (index, chain) in chains.iter().enumerate() {
             let (name, all) = (chain.root.name, chain.records.len());
@@ -189,5 +190,18 @@ impl<'a> MergedLog<'a> {
         let disk = &self.disks[disk];
         disk.has_root(state.root.name)
             && (state.records.is_empty() || disk.records.iter().any(|it| it.stamp == state.stamp()))
+    }
+}
+
+/// A change that one root confirms is confirmed in every state. Otherwise a mount that went back to an
+/// older state would write it as unconfirmed again, and a witness could then disprove it.
+fn spread_confirmations(chains: &mut [Chain]) {
+    let changes = chains.iter().filter_map(|chain| chain.root.change.as_ref());
+    let confirmed = Vec::from_iter(changes.filter(|it| it.confirmed).map(|it| it.stamp));
+    for Chain { root, records, .. } in chains {
+        let changes = records.iter_mut().map(|record| &mut record.change);
+        for change in changes.chain([&mut root.change]).flatten() {
+            change.confirmed |= confirmed.contains(&change.stamp);
+        }
     }
 }

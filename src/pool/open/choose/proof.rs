@@ -2,7 +2,7 @@
 //! history, because it is about to overwrite the roots and records that show it.
 
 use super::merge::{MergedLog, State};
-use crate::pool::format::history::{History, MountId, PastMount, Stamp};
+use crate::pool::format::history::{Change, History, MountId, PastMount, Stamp};
 use crate::pool::format::label::MemberId;
 
 impl State<'_> {
@@ -40,7 +40,8 @@ impl MergedLog<'_> {
     fn past_mount(&self, state: &State) -> PastMount {
         let (last, quiet_until) = (state.stamp(), self.quiet_until(state));
         // A last root with a change of its own may have failed, and been followed by another.
-        let is_final = state.root.closed && state.change().is_none_or(|change| change.confirmed);
+        let is_settled = |it: &Change| it.confirmed && it.stamp != last;
+        let is_final = state.root.closed && state.change().is_none_or(is_settled);
         let witnesses = if is_final {
             Vec::new()
         } else {

@@ -429,3 +429,16 @@ fn an_old_copy_does_not_speak_for_a_disk_that_is_damaged() {
     disks.push(begin().0.remove(2));
     assert_eq!(conflicts_after_going_back(&disks, 2), [0, 1, 2]);
 }
+
+#[test]
+fn going_back_does_not_undo_a_confirmation() {
+    let (mut disks, mut writer) = begin();
+    writer.record(&mut disks[..1]);
+    let mut later = Writer::mount(&disks[..1], 4, &[0]);
+    later.inherited = last_change(&disks).as_ref().map(Change::as_confirmed);
+    later.root(&mut disks[..1]);
+    let merged = merge(&disks);
+    let older = nth(&merged, 1);
+    assert_eq!(older.stamp(), stamp(9, 2));
+    assert_eq!(older.change(), later.inherited.as_ref());
+}
