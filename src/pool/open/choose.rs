@@ -150,7 +150,8 @@ impl MergedLog<'_> {
         })
     }
 
-    /// The root before it may not have been deleted yet. One undamaged disk makes a crash the likelier cause.
+    /// The root before it may not have been deleted yet. But one undamaged disk without it
+    /// is all that a crash would leave, and the pool must open then.
     fn has_rotten_root_after(&self, state: &State) -> bool {
         self.disks().iter().enumerate().all(|(index, disk)| {
             let readable = self
@@ -228,5 +229,7 @@ fn keep_inherited_changes<'a>(
     })
 }
 
+#[cfg(test)]
+mod model;
 #[cfg(test)]
 mod tests;
