@@ -22,3 +22,13 @@ install_servers() {
         install_server garage garage=2.2.0
     fi
 }
+
+# With QCFS_ALL_STORES=1, runs the tests of remote disks again on each of the other stores.
+test_other_stores() {
+    [ "${QCFS_ALL_STORES:-}" = 1 ] || return 0
+    for store in minio garage; do
+        step "Remote disks on $store"
+        QCFS_TEST_STORE=$store cargo test --locked --lib disk::remote::s3
+        QCFS_TEST_STORE=$store cargo test --locked --test remote
+    done
+}

@@ -27,7 +27,7 @@ Examples:
   qcfs extract d0 d2 d5 --to rescued --path photos/2024    Makes rescued/2024")]
 pub struct Args {
     /// The directory to copy into. It is made if it is missing
-    #[arg(long, value_name = "DIR", value_parser = values::address())]
+    #[arg(long, value_name = "DIR", value_parser = values::directory())]
     to: Address,
     /// The file or directory to copy, from the pool's root
     #[arg(long, value_name = "PATH", default_value = "/")]

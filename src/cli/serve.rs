@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::IsTerminal;
 use std::os::fd::AsFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 
@@ -26,11 +26,10 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<Exit> {
     let mut allowed = Vec::new();
     for directory in &args.restrict {
-        let address = Address::parse(directory.as_os_str()).context("cannot use --restrict")?;
-        ensure!(
-            address.path().is_some(),
-            "--restrict takes a directory, not a URL"
-        );
+        let is_url = directory.to_string_lossy().contains("://");
+        ensure!(!is_url, "--restrict takes a directory, not a URL");
+        let address = Address::parse(Path::new(".").join(directory).as_os_str())
+            .context("cannot use --restrict")?;
         allowed.push(address);
     }
     let input = std::io::stdin();

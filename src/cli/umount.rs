@@ -26,7 +26,7 @@ pub struct Args {
     #[arg(short, long)]
     lazy: bool,
     /// Where the pool is mounted
-    #[arg(value_name = "MOUNTPOINT", value_parser = values::address())]
+    #[arg(value_name = "MOUNTPOINT", value_parser = values::directory())]
     mount_point: Address,
 }
 

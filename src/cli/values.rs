@@ -27,11 +27,18 @@ pub struct OrOff<T>(pub Option<T>);
 /// The parser of a disk or a mount point. Its error leaves out what was typed, as a URL may hold a
 /// password.
 pub fn address() -> impl TypedValueParser<Value = Address> {
-    AddressParser
+    AddressParser { is_local: false }
+}
+
+/// Like [`address`], for a place that can only be local, so that `a:b` is no other tool's address.
+pub fn directory() -> impl TypedValueParser<Value = Address> {
+    AddressParser { is_local: true }
 }
 
 #[derive(Clone)]
-struct AddressParser;
+struct AddressParser {
+    is_local: bool,
+}
 
 impl TypedValueParser for AddressParser {
     type Value = Address;
@@ -42,9 +49,16 @@ impl TypedValueParser for AddressParser {
         argument: Option<&clap::Arg>,
         typed: &std::ffi::OsStr,
     ) -> Result<Address, clap::Error> {
-        let typed = OsString::from(PathBufValueParser::new().parse_ref(command, argument, typed)?);
+        let mut typed = PathBufValueParser::new().parse_ref(command, argument, typed)?;
+        if self.is_local && !typed.to_string_lossy().contains("://") {
+            typed = std::path::absolute(&typed)
+                .unwrap_or(typed)
+                .components()
+                .collect();
+        }
+        let typed = OsString::from(typed);
         Address::parse_in_time(&typed).map_err(|error| {
-            let text = match typed.to_string_lossy().contains("://") {
+            let text = match error.kind() == std::io::ErrorKind::InvalidInput {
                 true => format!("{error}\n"),
                 false => format!("cannot resolve {}: {error}\n", shown(typed.as_ref())),
             };

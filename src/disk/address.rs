@@ -3,12 +3,15 @@
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, io};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use super::remote::foreign;
 
 /// As many symlinks as the kernel follows.
 const MOST_LINKS: usize = 40;
@@ -25,10 +28,11 @@ impl Address {
     pub fn parse(typed: &OsStr) -> io::Result<Self> {
         match typed.to_str().filter(|text| is_url(text)) {
             Some(url) => super::remote::normalise(url).map(|url| Self(url.into_bytes())),
-            None => Ok(Self::of_path(resolve(
-                &std::path::absolute(typed)?,
-                MOST_LINKS,
-            )?)),
+            None => {
+                refuse_foreign(Path::new(typed))?;
+                let path = resolve(&std::path::absolute(typed)?, MOST_LINKS)?;
+                Ok(Self::of_path(path))
+            }
         }
     }
 
@@ -75,6 +79,42 @@ fn is_url(text: &str) -> bool {
     text.split_once("://").is_some_and(|(scheme, _)| {
         !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())
     })
+}
+
+/// Refuses another tool's remote address, lest a user take a local directory for a place off site.
+/// A directory of such a name that is already in use is what it is.
+fn refuse_foreign(typed: &Path) -> io::Result<()> {
+    let text = typed.to_string_lossy();
+    let share = text
+        .strip_prefix("//")
+        .and_then(|rest| rest.split_once('/'));
+    let is_share = share.is_some_and(|(host, _)| !Path::new("/").join(host).exists());
+    if !(is_share || foreign::looks_remote(&text)) || is_in_use(typed) {
+        return Ok(());
+    }
+    let local = if is_share {
+        "begin it with one /"
+    } else {
+        "put ./ before it"
+    };
+    Err(io::Error::new(
+        io::ErrorKind::InvalidInput,
+        format!(
+            "that looks like another tool's address of a remote place; write {}. \
+             For a local directory of that name, {local}",
+            foreign::our_spelling(&text)
+        ),
+    ))
+}
+
+/// Whether a directory holds something, or has something mounted on it.
+fn is_in_use(path: &Path) -> bool {
+    let device = |path: &Path| path.metadata().map(|it| it.dev()).ok();
+    match std::fs::read_dir(path) {
+        Ok(mut entries) => entries.next().is_some() || device(path) != device(&path.join("..")),
+        // What was mounted here has died.
+        Err(error) => error.kind() == io::ErrorKind::NotConnected,
+    }
 }
 
 /// Follows symlinks as far as the path exists, dangling ones too.

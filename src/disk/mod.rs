@@ -38,25 +38,35 @@ pub const RESERVE_BYTES: u64 = 26 << 20;
 /// No object is larger, so no request or reply needs to be.
 pub const MAX_OBJECT_BYTES: usize = 128 << 20;
 
+/// How long a caller waits for a disk, unless it says otherwise.
+const USUAL_DEADLINE: Duration = Duration::from_secs(30);
+
 /// Gives one site for each address, so that a command logs in to each host once. The sites are
 /// taken to be those of one pool: a home that root makes in one belongs to the owner of the rest.
 pub fn sites() -> impl Fn(&Address) -> Arc<dyn Site> {
+    sites_within(USUAL_DEADLINE)
+}
+
+/// Like [`sites`], for a caller that waits this long for each call.
+pub fn sites_within(deadline: Duration) -> impl Fn(&Address) -> Arc<dyn Site> {
     let (known, owners) = (Mutex::new(BTreeMap::new()), Arc::default());
     move |address| {
         let mut known = known.lock();
         let entry = known.entry(address.clone());
-        entry.or_insert_with(|| site(address, &owners)).clone()
+        entry
+            .or_insert_with(|| site(address, &owners, deadline))
+            .clone()
     }
 }
 
 /// The site at an address. Nothing is touched until it is used.
-fn site(address: &Address, owners: &Arc<dir::Owners>) -> Arc<dyn Site> {
+fn site(address: &Address, owners: &Arc<dir::Owners>, deadline: Duration) -> Arc<dyn Site> {
     match address.path() {
         Some(path) => {
             let site = dir::DirSite::new(path.into(), holder::Holder::this_process());
             Arc::new(site.among(owners.clone()))
         }
-        None => remote::site(&address.to_string()),
+        None => remote::site(&address.to_string(), deadline),
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use crate::common::{MIB, Pool, QCFS, assert_seeded, files_under, run, write_seeded};
-use crate::servers::seaweed::{BUCKET, KEY_ID, SECRET};
+use crate::common::{MIB, Pool, QCFS, assert_seeded, files_under, require, run, write_seeded};
+use crate::servers::store::{BUCKET, KEY_ID, SECRET};
 use crate::servers::{Kind, MIX, disks};
 
 fn has_no_key(bytes: &[u8]) -> bool {
@@ -100,12 +100,50 @@ fn a_host_that_cannot_be_used_says_why() {
     let (pool, address) = (disks.pool(), &disks.addresses[0]);
     refused(&pool, "ssh://-V/disk", "no valid host");
     let without_qcfs = disks.pool().env("QCFS_REMOTE_PATH", "/absent/qcfs");
-    refused(&without_qcfs, address, "QCFS_REMOTE_PATH");
+    refused(
+        &without_qcfs,
+        address,
+        "install it there, or set QCFS_REMOTE_PATH",
+    );
+    let without_ssh = disks.pool().env("QCFS_SSH", "/absent/ssh");
+    refused(&without_ssh, address, "ssh cannot be run here");
     let sshd = disks.sshd.as_ref().unwrap();
     sshd.authorize(&format!("command=\"echo Welcome; {QCFS} serve\""));
     refused(&pool, address, "said \"Welcome\"");
     sshd.authorize("#");
     refused(&pool, address, "Permission denied");
+    refused(&pool, address, "ssh-copy-id -p");
+    let other_key = fs::read_to_string(sshd.home().join("user.pub")).unwrap();
+    fs::write(
+        sshd.home().join("known_hosts"),
+        format!("tests {other_key}"),
+    )
+    .unwrap();
+    refused(&pool, address, "not the one on record");
+    fs::write(sshd.home().join("known_hosts"), "").unwrap();
+    refused(
+        &pool,
+        address,
+        "key is not known; as the user who runs qcfs, run `ssh -p",
+    );
+}
+
+#[test]
+fn another_tools_address_is_no_directory_unless_a_pool_is_already_there() {
+    require!(Fuse);
+    let mut pool = Pool::new(0);
+    refused(&pool, "me@attic:/srv/qcfs", "ssh://me@attic/srv/qcfs");
+    refused(&pool, &format!("me:{SECRET}@attic:/d"), "ssh://");
+    assert_eq!(fs::read_dir(pool.root()).unwrap().count(), 0);
+    fs::create_dir_all(pool.root().join("s3:backup/d2")).unwrap();
+    refused(&pool, "s3:backup/d2", "s3://backup/d2");
+
+    pool.qcfs(&["init", "./a:b", "./s3:backup/d2"]).succeeds();
+    (pool.create, pool.mnt) = (false, pool.root().join("m:1"));
+    fs::create_dir(&pool.mnt).unwrap();
+    pool.mount_with(&["a:b".into(), "s3:backup/d2".into()], &[]);
+    pool.qcfs(&["status", "m:1"]).succeeds();
+    pool.qcfs(&["umount", "m:1"]).succeeds();
 }
 
 #[test]

@@ -4,10 +4,14 @@
 mod common;
 
 mod addresses;
+mod endpoints;
+mod hosts;
 mod locks;
 mod pulling;
+mod quota;
 mod requests;
 mod servers;
 mod small_files;
+mod stores;
 mod suites;
 mod traffic;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::common::{
     MIB, Pool, Tree, assert_seeded, is_soak, number, populate, require, seeded, write_seeded,
 };
-use crate::servers::seaweed::Seaweed;
+use crate::servers::store::Server;
 use crate::servers::{Kind, MIX, disks, on_each_kind, s3_address, with_keys};
 
 fn filled(pool: Pool) -> (Pool, Tree) {
@@ -130,7 +130,7 @@ fn an_outage_of_four_destroys_nothing(kinds: &[Kind]) {
 #[test]
 fn a_store_that_restarts_catches_up() {
     require!(Fuse);
-    let Some(mut store) = Seaweed::own() else {
+    let Some(mut store) = Server::own() else {
         return;
     };
     let remote = ["a", "b", "c"].map(|prefix| s3_address(prefix, store.port));

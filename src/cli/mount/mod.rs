@@ -56,7 +56,7 @@ pub struct Args {
     #[arg(value_name = "DISK", required = true, value_parser = values::address())]
     disks: Vec<Address>,
     /// The directory to mount it on
-    #[arg(value_name = "MOUNTPOINT", value_parser = values::address())]
+    #[arg(value_name = "MOUNTPOINT", value_parser = values::directory())]
     mount_point: Address,
     #[command(flatten)]
     settings: settings::Settings,

@@ -69,9 +69,11 @@ fn share(text: &str) -> Result<f64, String> {
 impl Settings {
     pub fn pool_options(&self, read_only: bool) -> pool::Options {
         let usual = pool::Options::default();
+        let deadline = self.deadline.unwrap_or(usual.deadline);
         pool::Options {
+            sites: std::sync::Arc::new(crate::disk::sites_within(deadline)),
             read_only,
-            deadline: self.deadline.unwrap_or(usual.deadline),
+            deadline,
             repair_delay: self.repair_delay.unwrap_or(usual.repair_delay),
             repair: !self.no_repair,
             save_traffic: self.repair_cost == RepairCost::Traffic,

@@ -1,11 +1,14 @@
 //! Disks on other machines.
 
+mod child;
+pub(super) mod foreign;
 mod s3;
 mod ssh;
 mod url;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Access, Disk, DiskError, Result, Site, Survey};
 #[cfg(any(test, fuzzing))]
@@ -27,9 +30,14 @@ pub fn contains(outer: &str, inner: &str) -> bool {
     }
 }
 
-pub fn site(url: &str) -> Arc<dyn Site> {
+/// A site that keeps trying a busy store for nearly as long as its caller waits.
+pub fn site(url: &str, deadline: Duration) -> Arc<dyn Site> {
     match Url::parse(url) {
-        Ok(Url::S3(url)) => Arc::new(s3::S3Site::new(url, s3::variables())),
+        Ok(Url::S3(url)) => Arc::new(s3::S3Site::new(
+            url,
+            s3::Environment::of_process(),
+            deadline,
+        )),
         Ok(Url::Ssh(url)) => Arc::new(ssh::SshSite::new(url)),
         Err(reason) => Arc::new(Unusable(DiskError::Failed(reason))),
     }

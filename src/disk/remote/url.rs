@@ -9,8 +9,9 @@ pub const ENDPOINT: &str = "endpoint";
 pub const REGION: &str = "region";
 pub const PROFILE: &str = "profile";
 pub const CREDENTIALS: &str = "credentials";
-const S3_FORM: &str = "s3://BUCKET/PREFIX";
-const SSH_FORM: &str = "ssh://[USER@]HOST[:PORT]/PATH";
+pub const ADDRESSING: &str = "addressing";
+pub const S3_FORM: &str = "s3://BUCKET/PREFIX";
+pub const SSH_FORM: &str = "ssh://[USER@]HOST[:PORT]/PATH";
 const NO_KEYS: &str = "keys belong in the AWS variables or a profile, never in an address";
 
 type Parsed<T> = Result<T, String>;
@@ -47,7 +48,8 @@ impl Url {
             "s3" => S3Url::parse(rest).map(Self::S3),
             "ssh" => SshUrl::parse(rest).map(Self::Ssh),
             _ => Err(format!(
-                "{scheme}:// is not a kind of disk; use a directory, {S3_FORM} or {SSH_FORM}"
+                "{scheme}:// is not a kind of disk; use a directory, or {}",
+                super::foreign::our_spelling(text)
             )),
         }
     }
@@ -108,8 +110,10 @@ fn parameter(name: &str, value: &str) -> Parsed<String> {
         REGION | PROFILE if is_word(value) => Ok(value.into()),
         REGION | PROFILE => Err(format!("the address has no valid {name} after {name}=")),
         CREDENTIALS if value == "instance" => Ok(value.into()),
+        ADDRESSING if ["path", "virtual"].contains(&value) => Ok(value.into()),
+        ADDRESSING => Err("write addressing=path or addressing=virtual".into()),
         _ => Err(format!(
-            "an S3 address takes only endpoint=, region=, profile= and credentials=instance; {NO_KEYS}"
+            "an S3 address takes only endpoint=, region=, profile=, addressing= and credentials=instance; {NO_KEYS}"
         )),
     }
 }
@@ -156,7 +160,7 @@ impl SshUrl {
     }
 }
 
-fn host_and_port(text: &str) -> Option<(&str, Option<u16>)> {
+pub fn host_and_port(text: &str) -> Option<(&str, Option<u16>)> {
     let (host, rest) = match text.strip_prefix('[') {
         Some(rest) => rest
             .split_once(']')

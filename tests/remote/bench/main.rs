@@ -2,6 +2,7 @@
 
 #[path = "../../common/mod.rs"]
 mod common;
+mod fsync;
 mod requests;
 #[allow(
     dead_code,
@@ -23,7 +24,7 @@ use clap::Parser;
 #[command(bin_name = "scripts/bench-remote")]
 struct Args {
     /// Print only this table
-    #[arg(value_parser = ["speed", "requests"])]
+    #[arg(value_parser = ["speed", "fsync", "requests"])]
     table: Option<String>,
     /// The size of the large file
     #[arg(long, default_value = "512")]
@@ -44,6 +45,9 @@ fn main() {
     let prints = |name| args.bench && args.table.as_ref().is_none_or(|table| table == name);
     if prints("speed") {
         speed::print(args.mib.get(), args.rounds.get());
+    }
+    if prints("fsync") {
+        fsync::print();
     }
     if prints("requests") {
         requests::print(args.mib.get(), args.files.get());

@@ -7,7 +7,7 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use crate::common::{MIB, Pool, Scratch, is_mounted, run, seeded, wait_until};
-use crate::servers::seaweed::{KEY_ID, SECRET};
+use crate::servers::store::{KEY_ID, SECRET};
 use crate::servers::{Disks, HOSTS, Kind, STORES};
 
 /// What is added to each request to the first disk, and to the others, in ms.
@@ -121,7 +121,7 @@ fn round(
     [write, read]
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]

@@ -1,22 +1,33 @@
 //! Disks of each kind, the remote ones each behind a proxy of its own.
 
+pub mod front;
+pub mod profile;
 pub mod proxy;
-pub mod seaweed;
 pub mod sshd;
+pub mod store;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::common::{Need, Pool, QCFS, Scratch, is_met, wait_until};
+use front::Front;
 use proxy::{Proxy, Traffic};
-use seaweed::{BUCKET, KEY_ID, SECRET, Seaweed};
 use sshd::{SSHD, Sshd};
+use store::{BUCKET, KEY_ID, SECRET, Server};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Local,
     S3,
+    /// An S3 disk behind a [`Front`], which can take on another store's ways.
+    Fronted,
     Ssh,
+}
+
+impl Kind {
+    fn is_store(self) -> bool {
+        matches!(self, Self::S3 | Self::Fronted)
+    }
 }
 
 pub const STORES: [Kind; 6] = [Kind::S3; 6];
@@ -36,7 +47,8 @@ pub struct Disks {
     pub sshd: Option<Sshd>,
     kinds: Vec<Kind>,
     proxies: Vec<Option<Proxy>>,
-    store: Option<Arc<Seaweed>>,
+    fronts: Vec<Option<Front>>,
+    store: Option<Arc<Server>>,
     /// Holds the directories, and its name is the prefix in the bucket.
     scratch: Scratch,
 }
@@ -90,7 +102,8 @@ pub fn s3_address(prefix: &str, port: u16) -> String {
 
 impl Disks {
     pub fn new(kinds: &[Kind]) -> Option<Self> {
-        let (needs_store, needs_host) = (kinds.contains(&Kind::S3), kinds.contains(&Kind::Ssh));
+        let needs_store = kinds.iter().any(|kind| kind.is_store());
+        let needs_host = kinds.contains(&Kind::Ssh);
         if !is_met(Need::Fuse) || needs_host && !is_met(Need::Program(SSHD)) {
             return None;
         }
@@ -99,15 +112,18 @@ impl Disks {
             sshd: needs_host.then(Sshd::start),
             kinds: kinds.to_vec(),
             proxies: Vec::new(),
+            fronts: Vec::new(),
             store: if needs_store {
-                Some(Seaweed::shared()?)
+                Some(Server::shared()?)
             } else {
                 None
             },
             scratch: Scratch::new(),
         };
         for (index, kind) in kinds.iter().enumerate() {
+            let front = (*kind == Kind::Fronted).then(|| disks.new_front(index, None));
             let proxy = match kind {
+                Kind::Fronted => front.as_ref().map(|front| Proxy::to(front.port)),
                 Kind::Local => None,
                 Kind::S3 => disks.store.as_ref().map(|store| Proxy::to(store.port)),
                 Kind::Ssh => disks.sshd.as_ref().map(|sshd| Proxy::to(sshd.port)),
@@ -116,10 +132,11 @@ impl Disks {
             let directory = disks.directory(index).display().to_string();
             disks.addresses.push(match kind {
                 Kind::Local => directory,
-                Kind::S3 => s3_address(&disks.prefix(index), port),
+                Kind::S3 | Kind::Fronted => s3_address(&disks.prefix(index), port),
                 Kind::Ssh => format!("ssh://127.0.0.1:{port}{directory}"),
             });
             disks.proxies.push(proxy);
+            disks.fronts.push(front);
         }
         Some(disks)
     }
@@ -154,6 +171,20 @@ impl Disks {
         self.proxies[index].as_ref().expect("a local disk")
     }
 
+    pub fn new_front(&self, index: usize, tls: Option<rustls::ServerConfig>) -> Front {
+        Front::new(self.store.clone().unwrap(), self.prefix(index), tls)
+    }
+
+    pub fn front(&self, index: usize) -> &Front {
+        self.fronts[index].as_ref().expect("a disk with no front")
+    }
+
+    /// What one store holds.
+    pub fn stored_bytes(&self, index: usize) -> usize {
+        let store = self.store.as_ref().unwrap();
+        store.sizes(&self.prefix(index)).iter().sum()
+    }
+
     /// Makes a disk unreachable.
     pub fn stop(&self, index: usize) {
         let directory = self.directory(index);
@@ -174,11 +205,7 @@ impl Disks {
     /// Deletes all that a disk holds.
     pub fn wipe(&self, index: usize) {
         let directory = self.directory(index);
-        match self
-            .store
-            .as_ref()
-            .filter(|_| self.kinds[index] == Kind::S3)
-        {
+        match self.store.as_ref().filter(|_| self.kinds[index].is_store()) {
             Some(store) => store.remove(&self.prefix(index)),
             None => wait_until("the disk is removed", || {
                 std::fs::remove_dir_all(&directory).is_ok()
@@ -188,9 +215,15 @@ impl Disks {
 
     /// How many objects the stores hold.
     pub fn objects(&self) -> usize {
-        let stores = (0..self.kinds.len()).filter(|&index| self.kinds[index] == Kind::S3);
+        let stores = (0..self.kinds.len()).filter(|&index| self.kinds[index].is_store());
         stores
-            .map(|index| self.store.as_ref().unwrap().count(&self.prefix(index)))
+            .map(|index| {
+                self.store
+                    .as_ref()
+                    .unwrap()
+                    .sizes(&self.prefix(index))
+                    .len()
+            })
             .sum()
     }
 

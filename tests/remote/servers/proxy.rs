@@ -22,10 +22,11 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// How many requests were of a kind that a store bills: a method, or `LIST`.
+    /// How many requests were of a kind that a store bills: a method, or `LIST`. A batch is one `DELETE`.
     pub fn count(&self, kind: &str) -> usize {
         let is_kind = |request: &&String| match request.contains("list-type=") {
             true => kind == "LIST",
+            false if request.contains("?delete") => kind == "DELETE",
             false => request.starts_with(kind),
         };
         self.requests.iter().filter(is_kind).count()
@@ -39,6 +40,11 @@ struct State {
     /// Bytes per second to the server, and when those so far will have passed.
     limit: Option<(usize, Instant)>,
     clients: Vec<TcpStream>,
+    /// Connections are numbered, and those before this one are lost.
+    first_alive: usize,
+    connections: usize,
+    /// Both ends of each lost connection, which neither must see closed.
+    lost: Vec<TcpStream>,
     stopped: bool,
     closed: bool,
 }
@@ -59,8 +65,9 @@ impl Proxy {
                     && let Ok(server) = TcpStream::connect(("127.0.0.1", server_port))
                 {
                     state.clients.push(client.try_clone().unwrap());
-                    relay(&client, &server, shared.clone(), true);
-                    relay(&server, &client, shared.clone(), false);
+                    relay(&client, &server, shared.clone(), state.connections, true);
+                    relay(&server, &client, shared.clone(), state.connections, false);
+                    state.connections += 1;
                 }
             }
         });
@@ -74,6 +81,17 @@ impl Proxy {
         for client in state.clients.drain(..) {
             let _ = client.shutdown(Shutdown::Both);
         }
+    }
+
+    /// Passes nothing more on the connections so far, not even their end, like a router that has
+    /// forgotten them. New ones work.
+    pub fn lose_connections(&self) {
+        let mut state = self.state.lock().unwrap();
+        state.first_alive = state.connections;
+    }
+
+    pub fn connections(&self) -> usize {
+        self.state.lock().unwrap().connections
     }
 
     pub fn start(&self) {
@@ -99,15 +117,27 @@ impl Proxy {
 impl Drop for Proxy {
     fn drop(&mut self) {
         self.stop();
-        self.state.lock().unwrap().closed = true;
+        let mut state = self.state.lock().unwrap();
+        state.closed = true;
+        for stream in state.lost.drain(..) {
+            let _ = stream.shutdown(Shutdown::Both);
+        }
+        drop(state);
         let _ = TcpStream::connect(("127.0.0.1", self.port));
     }
 }
 
-fn relay(from: &TcpStream, to: &TcpStream, state: Arc<Mutex<State>>, to_server: bool) {
+fn relay(
+    from: &TcpStream,
+    to: &TcpStream,
+    state: Arc<Mutex<State>>,
+    number: usize,
+    to_server: bool,
+) {
     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
     let _ = to.set_nodelay(true);
     let (line, arrivals) = mpsc::sync_channel::<(Instant, Vec<u8>)>(256);
+    let shared = state.clone();
     thread::spawn(move || {
         let mut chunk = vec![0; 256 << 10];
         while let Ok(count @ 1..) = from.read(&mut chunk) {
@@ -123,9 +153,19 @@ fn relay(from: &TcpStream, to: &TcpStream, state: Arc<Mutex<State>>, to_server: 
     thread::spawn(move || {
         let _ = arrivals.iter().try_for_each(|(due, bytes)| {
             thread::sleep(due.saturating_duration_since(Instant::now()));
-            to.write_all(&bytes)
+            let is_lost = number < shared.lock().unwrap().first_alive;
+            if is_lost {
+                Ok(())
+            } else {
+                to.write_all(&bytes)
+            }
         });
-        let _ = to.shutdown(Shutdown::Both);
+        let mut state = shared.lock().unwrap();
+        if number < state.first_alive && !state.closed {
+            state.lost.push(to);
+        } else {
+            let _ = to.shutdown(Shutdown::Both);
+        }
     });
 }
 

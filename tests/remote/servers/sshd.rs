@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
-use super::seaweed::free_port;
+use super::store::free_port;
 use crate::common::{Scratch, run, wait_until};
 
 pub const SSHD: &str = "/usr/sbin/sshd";

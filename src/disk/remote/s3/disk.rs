@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::lock::{Lock, home_exists};
-use super::store::{AT_ONCE, Store, wait};
+use super::reserve::Reserve;
+use super::retry::{wait, within};
+use super::store::{AT_ONCE, Store};
 use crate::disk::rules::{self, JOURNAL};
 use crate::disk::{
     Buffer, Condition, Disk, DiskError, Entry, JOURNAL_ALIGN, JOURNAL_BYTES, MAX_OBJECT_BYTES,
@@ -25,21 +27,24 @@ pub struct S3Disk {
     home: Store,
     /// The lock, or why there is no writing.
     lock: Mutex<Result<Lock>>,
-    writes: bool,
-    /// When the home and the lock were last seen, unless a request has failed since.
-    confirmed: Mutex<Option<Instant>>,
+    /// `None` for a reader.
+    reserve: Option<Reserve>,
+    /// When the home and the lock were last seen, unless a request has failed since. Other machines
+    /// go on while this one is suspended, so it is a date.
+    confirmed: Mutex<Option<SystemTime>>,
     /// Drawn each time that the journal starts over, and part of the name of each write to it, so
     /// that no lap overwrites another.
     lap: AtomicU64,
 }
 
 impl S3Disk {
-    pub fn new(home: Store, lock: Option<Lock>) -> Self {
+    pub fn new(home: Store, writer: Option<(Lock, Reserve)>) -> Self {
+        let (lock, reserve) = writer.unzip();
         Self {
             home,
-            writes: lock.is_some(),
+            reserve,
             lock: Mutex::new(lock.ok_or_else(rules::not_writable)),
-            confirmed: Mutex::new(Some(Instant::now())),
+            confirmed: Mutex::new(Some(SystemTime::now())),
             lap: AtomicU64::new(fastrand::u64(..)),
         }
     }
@@ -52,12 +57,17 @@ impl S3Disk {
         })
     }
 
+    fn reserve(&self) -> Result<&Reserve> {
+        self.reserve.as_ref().ok_or_else(rules::not_writable)
+    }
+
     fn is_confirmed_within(&self, time: Duration) -> bool {
-        self.confirmed.lock().is_some_and(|at| at.elapsed() < time)
+        let since = self.confirmed.lock().and_then(|at| at.elapsed().ok());
+        since.is_some_and(|since| since < time)
     }
 
     async fn confirm_lock(&self) -> Result<()> {
-        let (lock, asked) = (self.lock.lock().clone()?, Instant::now());
+        let (lock, asked) = (self.lock.lock().clone()?, SystemTime::now());
         if let Err(lost) = lock.verify(&self.home).await? {
             *self.lock.lock() = Err(lost.clone());
             return Err(lost);
@@ -82,7 +92,7 @@ impl S3Disk {
         let old = journal.list("").await?;
         self.confirm_lock().await?;
         self.lap.store(fastrand::u64(..), Ordering::Relaxed);
-        journal.delete_each(old).await
+        journal.delete(old.iter().map(|entry| &entry.name)).await
     }
 
     async fn fetch_journal(&self) -> Result<Buffer> {
@@ -115,14 +125,17 @@ impl Disk for S3Disk {
     fn put(&self, name: &str, bytes: &Arc<Buffer>) -> Result<()> {
         let (directory, _) = rules::split(name)?;
         rules::object_len(bytes.len())?;
-        self.run(async {
-            // What is at the top describes the pool, so a stray write there matters most.
-            match directory {
-                "" => self.confirm_lock().await?,
-                _ => self.trust_lock().await?,
-            }
-            self.home.put(name, bytes).await
-        })
+        let put = || {
+            self.run(async {
+                // What is at the top describes the pool, so a stray write there matters most.
+                match directory {
+                    "" => self.confirm_lock().await?,
+                    _ => self.trust_lock().await?,
+                }
+                self.home.put(name, bytes).await
+            })
+        };
+        self.reserve()?.backing(bytes.len(), put)
     }
 
     fn get(&self, name: &str, offset: u64, len: usize) -> Result<Buffer> {
@@ -149,24 +162,34 @@ impl Disk for S3Disk {
     }
 
     fn delete(&self, name: &str) -> Result<()> {
-        rules::split(name)?;
+        self.delete_all(&[name.into()])
+    }
+
+    fn delete_all(&self, names: &[String]) -> Result<()> {
+        names
+            .iter()
+            .try_for_each(|name| rules::split(name).map(drop))?;
         self.run(async {
             self.confirm_lock().await?;
-            self.home.delete(name).await
-        })
+            self.home.delete(names).await
+        })?;
+        self.reserve().map(Reserve::note_deletion)
     }
 
     fn write_journal(&self, offset: u64, bytes: &Arc<Buffer>) -> Result<()> {
         rules::journal_range(offset, bytes.len())?;
         let journal = self.home.under(JOURNAL);
-        self.run(async {
-            self.trust_lock().await?;
-            if offset == 0 {
-                self.start_lap(&journal).await?;
-            }
-            let lap = self.lap.load(Ordering::Relaxed);
-            journal.put(&format!("{lap:016x}-{offset:07}"), bytes).await
-        })
+        let write = || {
+            self.run(async {
+                self.trust_lock().await?;
+                if offset == 0 {
+                    self.start_lap(&journal).await?;
+                }
+                let lap = self.lap.load(Ordering::Relaxed);
+                journal.put(&format!("{lap:016x}-{offset:07}"), bytes).await
+            })
+        };
+        self.reserve()?.backing(bytes.len(), write)
     }
 
     fn read_journal(&self) -> Result<Buffer> {
@@ -179,17 +202,21 @@ impl Disk for S3Disk {
 
     fn check(&self) -> Result<Condition> {
         if !self.is_confirmed_within(IDLE_CHECK) {
-            match self.writes {
+            match self.reserve.is_some() {
                 true => self.run(self.confirm_lock())?,
                 false => self.run(self.confirm_home())?,
             }
-            *self.confirmed.lock() = Some(Instant::now());
+            *self.confirmed.lock() = Some(SystemTime::now());
         }
         Ok(Condition::Intact)
     }
 
     fn space(&self) -> Result<Option<Space>> {
-        Ok(None)
+        let Some(reserve) = &self.reserve else {
+            return Ok(None);
+        };
+        reserve.top_up(|| self.run(self.trust_lock()))?;
+        Ok(reserve.space())
     }
 
     fn reach(&self) -> Reach {
@@ -199,9 +226,12 @@ impl Disk for S3Disk {
     /// A lock that cannot be given up stays, like that of a writer that crashed.
     fn release(&self) {
         let lock = std::mem::replace(&mut *self.lock.lock(), Err(rules::not_writable()));
-        let _ = wait(async {
-            let released = tokio::time::timeout(RELEASE_PATIENCE, lock?.release(&self.home)).await;
-            released.unwrap_or(Err(DiskError::TimedOut))
+        let (Ok(lock), Some(reserve)) = (lock, &self.reserve) else {
+            return;
+        };
+        let release = async || within(RELEASE_PATIENCE, lock.release(&self.home)).await;
+        let _ = reserve.backing(0, || {
+            wait(async { release().await.unwrap_or(Err(DiskError::TimedOut)) })
         });
     }
 }

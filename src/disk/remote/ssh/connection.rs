@@ -7,23 +7,24 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use parking_lot::Mutex;
 
 use super::wire::{self, Reply, Request};
+use crate::clock::receive_within;
 use crate::disk::{Buffer, DiskError, Result};
 
 /// After this long with no reply the connection is given up, so that a new one can be tried.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
-type Answer = Result<(Reply, Buffer)>;
+pub type Answer = Result<(Reply, Buffer)>;
 type Outgoing = ((u64, Request), Option<Arc<Buffer>>);
 /// Ends whatever carries the stream, and gives its last words.
 pub type Hangup = Box<dyn FnOnce() -> String + Send>;
 
 pub struct Connection {
     stream: UnixStream,
-    /// Holds one request for each caller at most, as each waits for its reply.
+    /// Holds a few requests for each caller at most, as each waits for its replies.
     outgoing: Sender<Outgoing>,
     calls: Arc<Mutex<Calls>>,
 }
@@ -69,9 +70,14 @@ impl Connection {
     }
 
     pub fn call(&self, request: Request, body: Option<&Arc<Buffer>>, patience: Duration) -> Answer {
-        match self.post(request, body)?.recv_timeout(patience) {
+        self.wait(&self.post(request, body)?, patience)
+    }
+
+    /// Waits for the reply to a request that was posted.
+    pub fn wait(&self, reply: &Receiver<Answer>, patience: Duration) -> Answer {
+        match receive_within(reply, patience) {
             Ok(answer) => answer,
-            Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {
+            Err(_) => {
                 self.calls.lock().failure.get_or_insert(DiskError::TimedOut);
                 let _ = self.stream.shutdown(Shutdown::Both);
                 Err(DiskError::TimedOut)
@@ -127,7 +133,8 @@ fn deliver(
 }
 
 /// The far end's words reach logs and terminals.
-fn as_text(mut error: DiskError) -> DiskError {
+fn as_text(error: DiskError) -> DiskError {
+    let mut error = wire::portable(error);
     if let DiskError::Busy(text) | DiskError::Fenced(text) | DiskError::Failed(text) = &mut error {
         *text = crate::text::printable(text.as_bytes());
     }

@@ -4,22 +4,35 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::connection::{Connection, PATIENCE};
+use super::connection::{Answer, Connection, PATIENCE};
 use super::unexpected;
-use super::wire::{DiskCall, Reply, Request};
+use super::wire::{AND_FLUSH, DiskCall, Reply, Request};
 use crate::disk::{
     Buffer, Combine, Combined, Condition, Disk, Entry, JOURNAL_BYTES, Reach, Result, Space, blocks,
     rules,
 };
 
 const RELEASE_PATIENCE: Duration = Duration::from_secs(10);
+/// As many as the far end works on at once.
+const DELETES_AT_ONCE: usize = 16;
 
 pub struct SshDisk {
-    pub connection: Arc<Connection>,
-    pub handle: u64,
+    connection: Arc<Connection>,
+    handle: u64,
+    /// The far end takes a write and its flush as one request.
+    joins_flush: bool,
 }
 
 impl SshDisk {
+    pub fn new(connection: Arc<Connection>, handle: u64, extensions: &[u8]) -> Self {
+        let mut extensions = extensions.split(|&byte| byte == b' ');
+        Self {
+            connection,
+            handle,
+            joins_flush: extensions.any(|word| word == AND_FLUSH.as_bytes()),
+        }
+    }
+
     fn request(&self, call: DiskCall) -> Request {
         let handle = self.handle;
         Request::Disk { handle, call }
@@ -30,10 +43,14 @@ impl SshDisk {
     }
 
     fn order(&self, call: DiskCall, body: Option<&Arc<Buffer>>) -> Result<Buffer> {
-        match self.connection.call(self.request(call), body, PATIENCE)? {
-            (Reply::Done, bytes) => Ok(bytes),
-            _ => Err(unexpected()),
-        }
+        done(self.connection.call(self.request(call), body, PATIENCE))
+    }
+}
+
+fn done(answer: Answer) -> Result<Buffer> {
+    match answer? {
+        (Reply::Done, bytes) => Ok(bytes),
+        _ => Err(unexpected()),
     }
 }
 
@@ -61,6 +78,19 @@ impl Disk for SshDisk {
         self.order(DiskCall::Delete(name.into()), None).map(drop)
     }
 
+    fn delete_all(&self, names: &[String]) -> Result<()> {
+        for group in names.chunks(DELETES_AT_ONCE) {
+            let requests = group
+                .iter()
+                .map(|name| self.request(DiskCall::Delete(name.clone())));
+            let replies = requests.map(|request| self.connection.post(request, None));
+            for reply in replies.collect::<Result<Vec<_>>>()? {
+                done(self.connection.wait(&reply, PATIENCE))?;
+            }
+        }
+        Ok(())
+    }
+
     fn write_journal(&self, offset: u64, bytes: &Arc<Buffer>) -> Result<()> {
         rules::journal_range(offset, bytes.len())?;
         self.order(DiskCall::WriteJournal(offset), Some(bytes))
@@ -76,6 +106,26 @@ impl Disk for SshDisk {
 
     fn flush(&self) -> Result<()> {
         self.order(DiskCall::Flush, None).map(drop)
+    }
+
+    fn put_and_flush(&self, name: &str, bytes: &Arc<Buffer>) -> Result<()> {
+        if !self.joins_flush {
+            return self.put(name, bytes).and_then(|()| self.flush());
+        }
+        rules::object_len(bytes.len())?;
+        self.order(DiskCall::PutAndFlush(name.into()), Some(bytes))
+            .map(drop)
+    }
+
+    fn write_journal_and_flush(&self, offset: u64, bytes: &Arc<Buffer>) -> Result<()> {
+        if !self.joins_flush {
+            return self
+                .write_journal(offset, bytes)
+                .and_then(|()| self.flush());
+        }
+        rules::journal_range(offset, bytes.len())?;
+        self.order(DiskCall::WriteJournalAndFlush(offset), Some(bytes))
+            .map(drop)
     }
 
     fn check(&self) -> Result<Condition> {

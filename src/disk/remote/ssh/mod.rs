@@ -1,5 +1,7 @@
 //! A disk that is a directory on another host, reached through `ssh` and `qcfs serve`.
 
+#[cfg(test)]
+mod compatibility;
 mod connection;
 mod disk;
 #[cfg(any(test, fuzzing))]
@@ -15,6 +17,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::child::cannot_run;
 use super::url::SshUrl;
 use crate::disk::holder::Holder;
 use crate::disk::{Access, Disk, DiskError, Result, Site, Survey};
@@ -45,19 +48,24 @@ impl SshSite {
         if let Some(alive) = slot.as_ref().filter(|connection| connection.is_alive()) {
             return Ok(alive.clone());
         }
-        let new =
-            (self.connect)().map_err(|e| DiskError::Failed(format!("cannot run ssh: {e}")))?;
+        let new = (self.connect)().map_err(|error| cannot_run("ssh", error))?;
         Ok(slot.insert(Arc::new(new)).clone())
     }
 
-    fn ask(&self, call: SiteCall) -> Result<(Reply, Arc<Connection>)> {
-        let (connection, path) = (self.connection()?, self.path.clone());
-        let (reply, _) = connection.call(Request::Site { path, call }, None, PATIENCE)?;
-        Ok((reply, connection))
+    fn request(&self, call: SiteCall) -> Request {
+        let path = self.path.clone();
+        Request::Site { path, call }
+    }
+
+    fn ask(&self, call: SiteCall) -> Result<Reply> {
+        Ok((self
+            .connection()?
+            .call(self.request(call), None, PATIENCE)?)
+        .0)
     }
 
     fn order(&self, call: SiteCall) -> Result<()> {
-        match self.ask(call)?.0 {
+        match self.ask(call)? {
             Reply::Done => Ok(()),
             _ => Err(unexpected()),
         }
@@ -66,7 +74,7 @@ impl SshSite {
 
 impl Site for SshSite {
     fn survey(&self) -> Result<Survey> {
-        let Reply::Survey(mut survey) = self.ask(SiteCall::Survey)?.0 else {
+        let Reply::Survey(mut survey) = self.ask(SiteCall::Survey)? else {
             return Err(unexpected());
         };
         for name in survey.entries.iter_mut().flatten() {
@@ -81,11 +89,20 @@ impl Site for SshSite {
 
     fn open(&self, home: &str, access: &Access) -> Result<Arc<dyn Disk>> {
         let call = SiteCall::Open(home.into(), access.clone(), self.holder.clone());
-        match (self.ask(call)?, access) {
-            ((Reply::Opened(handle), connection), _) => {
-                Ok(Arc::new(disk::SshDisk { connection, handle }))
+        let connection = self.connection()?;
+        let extensions = connection.post(wire::EXTENSIONS, None)?;
+        let (reply, _) = connection.call(self.request(call), None, PATIENCE)?;
+        match (reply, access) {
+            (Reply::Opened(handle), _) => {
+                let extensions = connection.wait(&extensions, PATIENCE);
+                let extensions = extensions.map(|(_, words)| words).unwrap_or_default();
+                Ok(Arc::new(disk::SshDisk::new(
+                    connection,
+                    handle,
+                    &extensions,
+                )))
             }
-            ((Reply::Held(holder), _), &Access::Write { session, takeover }) => {
+            (Reply::Held(holder), &Access::Write { session, takeover }) => {
                 if takeover || !holder.is_dead() {
                     return Err(DiskError::Busy(holder.to_string()));
                 }

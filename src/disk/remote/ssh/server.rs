@@ -48,11 +48,11 @@ pub fn serve(
                 for ((number, request), body) in &queue {
                     let (reply, body) = match server.answer(number, request, body) {
                         Ok((reply, body)) => (Ok(reply), body),
-                        Err(error) => (Err(error), Buffer::default()),
+                        Err(error) => (Err(wire::portable(error)), Buffer::default()),
                     };
                     let mut output = output.lock();
                     if let Err(error) = wire::send(&mut *output, &(number, reply), &body) {
-                        let failure: Result<Reply> = Err(error.into());
+                        let failure: Result<Reply> = Err(wire::portable(error.into()));
                         let _ = wire::send(&mut *output, &(number, failure), &[]);
                     }
                 }
@@ -81,6 +81,10 @@ impl Server<'_> {
                 let reply = self.on_site(number, self.resolve(&path)?, call)?;
                 Ok((reply, Buffer::default()))
             }
+            Request::Disk {
+                handle: 0,
+                call: DiskCall::Check,
+            } => Ok((Reply::Done, Buffer::copy_of(wire::AND_FLUSH.as_bytes()))),
             Request::Disk { handle, call } => {
                 let disk = match call {
                     DiskCall::Close => self.disks.lock().remove(&handle),
@@ -154,6 +158,8 @@ fn on_disk(disk: &dyn Disk, call: DiskCall, body: Arc<Buffer>) -> Result<(Reply,
             bytes.narrow(0..used.map_or(0, |last| last + 1));
         }
         DiskCall::Flush => disk.flush()?,
+        DiskCall::PutAndFlush(name) => disk.put_and_flush(&name, &body)?,
+        DiskCall::WriteJournalAndFlush(offset) => disk.write_journal_and_flush(offset, &body)?,
         DiskCall::Check => reply = Reply::Condition(disk.check()?),
         DiskCall::Space => reply = Reply::Space(disk.space()?),
         DiskCall::Combine(request) => {

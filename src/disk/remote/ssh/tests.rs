@@ -15,7 +15,10 @@ use crate::disk::contract::{self, HOME, fresh, noise, taking_over, writing};
 use crate::disk::holder::Holder;
 use crate::disk::{Address, Combine, DiskError, Result, Site};
 
-fn site_with(path: &Path, far_end: impl Fn(UnixStream) + Clone + Send + Sync + 'static) -> SshSite {
+pub fn site_with(
+    path: &Path,
+    far_end: impl Fn(UnixStream) + Clone + Send + Sync + 'static,
+) -> SshSite {
     let connect = move || {
         let (ours, theirs) = UnixStream::pair()?;
         let far_end = far_end.clone();

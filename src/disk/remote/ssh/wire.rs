@@ -3,6 +3,9 @@
 //! Each side sends a greeting line with its version, and then frames: two little-endian `u32`
 //! lengths, a postcard header, and a body of raw bytes. Each header starts with a number, which
 //! the reply repeats, so replies may come in any order.
+//!
+//! The two ends may be of different releases. So no message ever changes, a new call goes at the
+//! end of its enum, and it is sent only to a far end that has named it among its extensions.
 
 use std::io::{self, BufRead, ErrorKind, Read, Write};
 use std::ops::Range;
@@ -11,16 +14,32 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::holder::Holder;
-use crate::disk::{Access, Buffer, Combine, Condition, Entry, MAX_OBJECT_BYTES, Space, Survey};
+use crate::disk::{
+    Access, Buffer, Combine, Condition, DiskError, Entry, MAX_OBJECT_BYTES, Space, Survey,
+};
 use crate::text::printable;
 
 const GREETING: &str = "qcfs protocol ";
-/// Changes with any type that a frame holds.
+/// Any other is refused, also by every earlier release.
 const VERSION: &str = "1";
 const LONGEST_GREETING_BYTES: u64 = 200;
 const LONGEST_HEADER_BYTES: usize = 8 << 20;
 /// An object, or a combination of that size with its checksums.
 const LONGEST_BODY_BYTES: usize = MAX_OBJECT_BYTES + (1 << 20);
+
+/// Up to this size, a body is copied so that it goes out with its header. Sent apart, it could
+/// be held back for a round trip by Nagle's algorithm, which `ssh` leaves on.
+const JOINED_BODY_BYTES: usize = 64 << 10;
+
+/// Asks for the far end's extensions, which come as words in the body. No disk has this handle, so
+/// a release with none answers with an error.
+pub const EXTENSIONS: Request = Request::Disk {
+    handle: 0,
+    call: DiskCall::Check,
+};
+/// The extension of [`DiskCall::PutAndFlush`] and [`DiskCall::WriteJournalAndFlush`]. Requests run in
+/// any order, so a flush cannot simply be sent behind its write.
+pub const AND_FLUSH: &str = "and-flush";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -57,6 +76,8 @@ pub enum DiskCall {
     Combine(Combine),
     Release,
     Close,
+    PutAndFlush(String),
+    WriteJournalAndFlush(u64),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -72,6 +93,14 @@ pub enum Reply {
     Space(Option<Space>),
     /// The bad blocks of each run. The body is the outputs, one after the other.
     Combined(Vec<Vec<Range<usize>>>),
+}
+
+/// A shortage at one end is a failure of the disk to the other, which may not know that error.
+pub fn portable(error: DiskError) -> DiskError {
+    match error {
+        DiskError::Exhausted(reason) => DiskError::Failed(reason),
+        error => error,
+    }
 }
 
 pub fn greet(output: &mut impl Write) -> io::Result<()> {
@@ -107,8 +136,13 @@ pub fn send(output: &mut impl Write, header: &impl Serialize, body: &[u8]) -> io
     check_lengths(header_len, body.len())?;
     frame[..4].copy_from_slice(&(header_len as u32).to_le_bytes());
     frame[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
-    output.write_all(&frame)?;
-    output.write_all(body)?;
+    if body.len() <= JOINED_BODY_BYTES {
+        frame.extend_from_slice(body);
+        output.write_all(&frame)?;
+    } else {
+        output.write_all(&frame)?;
+        output.write_all(body)?;
+    }
     output.flush()
 }
 
