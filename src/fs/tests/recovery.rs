@@ -160,6 +160,8 @@ fn compaction_of_a_full_pool_leaves_room_to_commit() {
     fs.unlink(ROOT, b"b").unwrap();
     while fs.reclaim_step().unwrap() {}
     fs.commit().unwrap();
+    // Compaction waits for segments to be quiet.
+    fs.pool().clock().sleep(std::time::Duration::from_secs(5));
     while fs.reclaim_step().unwrap() {}
     fs.commit().unwrap();
     assert!(fs.pool().free_bytes() > 16 << 20);
