@@ -29,7 +29,7 @@ impl Run {
                 durable.fetch_max(before, Ordering::SeqCst);
             }
         };
-        let chores: [&(dyn Fn() + Sync); 5] = [
+        let jobs: [&(dyn Fn() + Sync); 5] = [
             &|| fs.pool().tick(),
             &|| _ = fs.pool().work(),
             &|| _ = fs.reclaim_step(),
@@ -39,10 +39,10 @@ impl Run {
         let is_over = &AtomicBool::new(false);
         let outcome = std::thread::scope(|scope| {
             let _stop = Stop(is_over);
-            for chore in chores {
+            for job in jobs {
                 scope.spawn(move || {
                     while !is_over.load(Ordering::Relaxed) {
-                        chore();
+                        job();
                         std::thread::sleep(PAUSE);
                     }
                 });
