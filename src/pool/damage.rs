@@ -29,6 +29,8 @@ struct State {
     lost: Damage,
     /// How many segments have turned out not to be lost after all.
     recoveries: u64,
+    /// Rises whenever all that is lost is to be tried again.
+    round: u64,
     is_metadata_lost: bool,
     /// What this mount has found wrong with its own accounts.
     inconsistency: Option<String>,
@@ -71,14 +73,24 @@ impl DamageLog {
     pub fn retry_all(&self) {
         let state = &mut *self.state.lock();
         state.to_mend.extend(state.lost.keys());
+        state.round += 1;
     }
 
     pub fn next_to_mend(&self) -> Option<SegmentId> {
         self.state.lock().to_mend.first().copied()
     }
 
-    pub fn note_mend_tried(&self, segment: SegmentId) {
-        self.state.lock().to_mend.remove(&segment);
+    /// Runs a mend, and takes the segment off the queue. If a disk has come back meanwhile, which the
+    /// mend may not have asked, what it has left lost is tried again.
+    pub fn try_mend<T>(&self, segment: SegmentId, mend: impl FnOnce() -> T) -> T {
+        let round = self.state.lock().round;
+        let outcome = mend();
+        let mut state = self.state.lock();
+        match state.round != round && state.lost.contains_key(&segment) {
+            true => state.to_mend.insert(segment),
+            false => state.to_mend.remove(&segment),
+        };
+        outcome
     }
 
     pub fn lost(&self) -> Damage {
@@ -212,6 +224,10 @@ mod tests {
         assert!(!log.note_bad_blocks(segment) && log.next_to_mend().is_none());
         log.retry_all();
         assert_eq!(log.next_to_mend(), Some(segment));
+        log.try_mend(segment, || log.retry_all());
+        assert_eq!(log.next_to_mend(), Some(segment));
+        log.try_mend(segment, || ());
+        assert_eq!(log.next_to_mend(), None);
         assert!(log.set_lost(segment, &[], "") && !log.is_any_lost());
         assert_eq!(log.recoveries(), 1);
     }

@@ -214,7 +214,7 @@ impl SimDisk {
                     len,
                 });
             }
-            if operation == Operation::Put && is_of_shard && place.faults.hangs_on_shards {
+            if operation != Operation::Delete && is_of_shard && place.faults.hangs_on_shards {
                 time.run(HANG);
                 return Err(DiskError::TimedOut);
             }

@@ -28,7 +28,7 @@ pub struct Faults {
     pub starved: f64,
     /// Larger objects are refused for lack of room, by a disk that reports no size.
     pub quota_bytes: Option<usize>,
-    /// Writes of shards time out, and all else is answered.
+    /// Reads and writes of shards time out, and all else is answered.
     pub hangs_on_shards: bool,
     /// Simulated time that each call takes.
     pub delay: Duration,

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::base::Base;
 use super::catalog::{Catalog, Changed, PAGE_BYTES, Pages};
@@ -51,6 +51,7 @@ struct State {
     hopeless: BTreeSet<SegmentId>,
     /// Garbage has passed the first limit and not yet fallen to the second.
     is_collecting: bool,
+    commits: u64,
 }
 
 fn is_tiny(segment: &Segment, segment_bytes: u32) -> bool {
@@ -100,6 +101,7 @@ impl Compaction {
     pub fn note_commit(&self, changed: &Changed) {
         let (segment_bytes, now) = (self.segment_bytes(), self.context.now());
         let mut state = self.state.lock();
+        state.commits += 1;
         for (number, entry) in changed {
             match entry {
                 Some(segment) => state.consider(*segment, Some(now), segment_bytes),
@@ -127,11 +129,17 @@ impl Compaction {
         state.is_whole = true;
         let (segment_bytes, mut next) = (self.segment_bytes(), SegmentId::default());
         loop {
-            // A commit that changes these entries meanwhile waits for the lock, and then corrects them.
-            let found = self
-                .catalog
-                .listed_segments(next..SegmentId::END, WALK_STEP);
-            let found = found.inspect_err(|_| state.has_walked = false)?;
+            let commits = state.commits;
+            let list = || {
+                self.catalog
+                    .listed_segments(next..SegmentId::END, WALK_STEP)
+            };
+            let found =
+                MutexGuard::unlocked(&mut state, list).inspect_err(|_| state.has_walked = false)?;
+            // These entries may be older than what that commit has noted. Their nodes are now cached.
+            if state.commits != commits {
+                continue;
+            }
             let Some(last) = found.last() else {
                 return Ok(());
             };
@@ -144,7 +152,6 @@ impl Compaction {
                     state.consider(segment, None, segment_bytes);
                 }
             }
-            parking_lot::MutexGuard::bump(&mut state);
         }
     }
 

@@ -87,7 +87,10 @@ impl Queue {
             return Ok(());
         }
         let mut state = self.shared.state.lock();
-        if state.waiting.len() >= MOST_WAITING {
+        // A job that came after `close` would never run, and would keep its disk open.
+        if self.is_closed() {
+            return Err(DiskError::TimedOut);
+        } else if state.waiting.len() >= MOST_WAITING {
             return Err(DiskError::Exhausted("too many calls are waiting".into()));
         }
         let sleeper = state.idle.pop();

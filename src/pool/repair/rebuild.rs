@@ -73,7 +73,8 @@ impl Repairer {
         let Some(number) = self.damage.next_to_mend().filter(|_| may_mend) else {
             return false;
         };
-        match self.catalog.existing(number).and_then(|it| self.mend(&it)) {
+        let mend = || self.mend(&self.catalog.existing(number)?);
+        match self.damage.try_mend(number, mend) {
             Ok(mended) if mended.mended_bytes > 0 => {
                 tracing::info!("mended {} bytes in segment {number}", mended.mended_bytes)
             }
@@ -82,7 +83,7 @@ impl Repairer {
             }
             _ => {}
         }
-        self.damage.note_mend_tried(number);
+
         true
     }
 

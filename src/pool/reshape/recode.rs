@@ -126,21 +126,25 @@ impl Reshaper {
             let out = &mut payload[range.start as usize..range.end as usize];
             match span.copy(range.start as usize, out) {
                 Err(error) if span.lost().is_empty() => Err(error),
-                _ => Ok(span.lost().to_vec()),
+                _ => Ok((span.lost().to_vec(), span.is_in_doubt())),
             }
         };
-        let mut lost = read(0..segment.len)?;
+        let (mut lost, mut is_in_doubt) = (read(0..segment.len)?.0, false);
         // One block at a time, as a long read gives up on a shard after a few unreadable sectors.
         for _ in 0..REREADS {
+            is_in_doubt = false;
             for block in std::mem::take(&mut lost) {
                 if is_overtaken() || self.context.signals.is_stopping() {
                     return Err(Error::Unavailable);
                 }
-                lost.extend(read(block)?);
+                let (still_lost, has_doubt) = read(block)?;
+                lost.extend(still_lost);
+                is_in_doubt |= has_doubt;
             }
         }
         if !lost.is_empty()
-            && ((!self.context.options.accept_loss && is_any_away()) || is_overtaken())
+            && ((!self.context.options.accept_loss && (is_in_doubt || is_any_away()))
+                || is_overtaken())
         {
             self.state.lock().refused = attempt();
             return Err(Error::Unavailable);

@@ -233,8 +233,8 @@ impl Scrubber {
         (tally.checked_bytes, tally.has_skipped) = (checked.bytes, checked.has_skipped);
         self.context.throttle(checked.bytes);
         if checked.has_bad_blocks || is_known_lost {
-            tally.mended = self.repairer.mend(segment)?;
-            self.damage.note_mend_tried(segment.number);
+            let mend = || self.repairer.mend(segment);
+            tally.mended = self.damage.try_mend(segment.number, mend)?;
         }
         Ok(())
     }

@@ -129,7 +129,7 @@ impl Rebuild<'_> {
         }
         if !lost.is_empty() {
             window.check_present()?;
-            if window.read_donors() {
+            if window.read_donors()? {
                 lost = window.lost();
             }
         }

@@ -41,6 +41,7 @@ pub struct Span {
     lost: Vec<Range<u32>>,
     /// What was wrong with the shards, if something is lost.
     faults: String,
+    is_in_doubt: bool,
 }
 
 impl SegmentStore {
@@ -106,6 +107,7 @@ impl<'a> Reading<'a> {
             lost: Vec::new(),
             segment: self.segment.number,
             faults: String::new(),
+            is_in_doubt: false,
         };
         while let Some(part) = self.parts.pop() {
             let (mut window, indices, order) = match part {
@@ -126,6 +128,7 @@ impl<'a> Reading<'a> {
             }
             if span.lost.len() > known {
                 span.faults = window.faults();
+                span.is_in_doubt |= window.has_silent_helper();
                 self.store
                     .damage
                     .add_lost(span.segment, &span.lost, &span.faults);
@@ -173,7 +176,7 @@ impl Window<'_> {
             let is_whole = |runs: &[Run]| runs.iter().all(|run| run.bad.is_empty());
             if !is_whole(&runs) {
                 self.check_present()?;
-                if self.read_donors() {
+                if self.read_donors()? {
                     runs = self.salvage_data(indices);
                     if is_whole(&runs) {
                         // While the donor is there.
@@ -208,6 +211,11 @@ impl Span {
     /// The ranges of the segment that are beyond repair.
     pub fn lost(&self) -> &[Range<u32>] {
         &self.lost
+    }
+
+    /// Whether a disk that gave no answer may have some of what is lost.
+    pub fn is_in_doubt(&self) -> bool {
+        self.is_in_doubt
     }
 
     /// Copies bytes that lie within the span. If some are lost, they are zeros and the rest is right.

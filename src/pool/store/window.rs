@@ -116,7 +116,7 @@ impl<'a> Window<'a> {
     }
 
     /// Reads what homes that are not in use have of these blocks. False if there are none.
-    pub fn read_donors(&mut self) -> bool {
+    pub fn read_donors(&mut self) -> Result<bool> {
         let options = &self.store.context.options;
         let longest = match self.kind {
             ReadKind::Foreground => options.patience(),
@@ -131,7 +131,17 @@ impl<'a> Window<'a> {
             self.helpers.extend(donor);
         }
         self.read_everything();
-        self.helpers.len() > members
+        match self.is_starved {
+            true => Err(Error::Unavailable),
+            false => Ok(self.helpers.len() > members),
+        }
+    }
+
+    /// Whether a disk that was asked gave no answer, and so may have what seems lost.
+    pub fn has_silent_helper(&self) -> bool {
+        self.helpers
+            .iter()
+            .any(|it| it.standing == Standing::Failed)
     }
 
     /// The length of each run, with checksums.

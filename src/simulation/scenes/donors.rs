@@ -96,6 +96,23 @@ fn a_reshape_waits_for_a_replaced_disk_that_may_have_the_last_copy() {
     settle(&fs);
     assert!(fs.pool().status().reshape.is_some());
     scene.world.at(&scene.disks[1], |place| place.bring_back());
+    // Nor is it enough that the disk opens.
+    for faults in [
+        Faults {
+            hangs_on_shards: true,
+            ..WORKING
+        },
+        Faults {
+            starved: 1.0,
+            ..WORKING
+        },
+    ] {
+        scene.set_faults(&[1], faults);
+        fs.pool().request_scrub().unwrap();
+        settle(&fs);
+        assert!(fs.pool().status().reshape.is_some());
+    }
+    scene.set_faults(&[1], WORKING);
     assert_scrub_mends_all(&scene, &fs, ino);
     assert!(fs.pool().status().reshape.is_none());
 }
