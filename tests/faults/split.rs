@@ -1,6 +1,9 @@
 //! Two halves of a pool that were mounted apart.
 
 use std::fs;
+use std::path::Path;
+
+use rustix::process::Signal;
 
 use crate::common::{Pool, Tree, require, wait_until, write_seeded};
 use crate::support::{
@@ -107,20 +110,31 @@ fn a_last_root_or_record_that_reached_one_absent_disk_is_no_conflict() {
     require!(Fuse);
     for is_record in [false, true] {
         let (mut pool, _) = filled(&[LONG_DELAY]);
-        wait_until("the old roots are gone", || {
-            pool.disks.iter().all(|disk| roots(disk).len() == 1)
+        let journal = |disk: &Path| home(disk).join("journal");
+        // A pause before the signal puts the change in a record, and then the root is not the first to have it.
+        wait_until("the change is in the last root or record alone", || {
+            wait_until("the old roots are gone", || {
+                pool.disks.iter().all(|disk| roots(disk).len() == 1)
+            });
+            (0..6).for_each(|index| copy_disk(&pool.disks[index], &pool.away(index)));
+            fs::create_dir(pool.path("never acknowledged")).unwrap();
+            if is_record {
+                sync(&pool.mnt).unwrap();
+                pool.kill();
+                return true;
+            }
+            pool.signal(Signal::TERM);
+            pool.wait_for_exit();
+            let [old, new] =
+                [&pool.away(5), &pool.disks[5]].map(|it| fs::read(journal(it)).unwrap());
+            if old != new {
+                (0..6).for_each(|index| restore_disk(&pool, index, &pool.away(index)));
+                pool.mount();
+            }
+            old == new
         });
-        (0..6).for_each(|index| copy_disk(&pool.disks[index], &pool.away(index)));
-        let old_roots = roots(&pool.disks[5]);
-        fs::create_dir(pool.path("never acknowledged")).unwrap();
-        match is_record {
-            true => sync(&pool.mnt).unwrap(),
-            false => wait_until("there is a new root", || roots(&pool.disks[5]) != old_roots),
-        }
-        pool.kill();
         // As if the power had failed when only d5 had it.
         if is_record {
-            let journal = |disk| home(disk).join("journal");
             fs::copy(journal(&pool.disks[5]), journal(&pool.away(5))).unwrap();
         } else {
             copy_disk(&pool.disks[5], &pool.away(5));
