@@ -39,7 +39,7 @@ fn once_another_program_has_taken_it() {
     io::copy(&mut io::repeat(1), &mut File::create(&ballast).unwrap()).unwrap_err();
 
     pool.mount();
-    wait_for_disk(&pool, 1, "stale", "full");
+    wait_for_disk(&pool, 1, "rebuilding", "full");
     pool.on_target(&["repair"]).exits(3);
     let effort = || {
         (
