@@ -9,9 +9,9 @@ use crate::disk::blocks::{self, BLOCK, STRIDE};
 use crate::disk::sim::{Contents, End, World};
 use crate::disk::{Address, Buffer};
 use crate::fs::{self, Caller, Fs, New, ROOT};
-use crate::pool::format::frame::{Framing, Purpose};
 use crate::pool::format::history::Stamp;
 use crate::pool::format::root::{Root, RootName};
+use crate::pool::format::sectors::{Purpose, SectorCodec};
 use crate::pool::format::segment::ShardName;
 use crate::pool::{self, Pool};
 
@@ -68,7 +68,7 @@ impl Fixture {
         world.end(End::Kill);
 
         let message = |purpose, bytes: &[u8]| {
-            let mut messages = Framing { pool, purpose }.unwrap_all([bytes]);
+            let mut messages = SectorCodec { pool, purpose }.unwrap_all([bytes]);
             let (stamp, message) = messages.pop_last().unwrap();
             (stamp, message.unwrap())
         };
@@ -96,7 +96,7 @@ impl Fixture {
 
     pub fn wrap(&self, purpose: Purpose, stamp: Stamp, message: &[u8]) -> Buffer {
         let pool = self.pool;
-        Framing { pool, purpose }.wrap(stamp, message, 1)
+        SectorCodec { pool, purpose }.wrap(stamp, message, 1)
     }
 
     /// Loses the last disk, so that repair runs too. Tells whether the older file reads as it was written.
@@ -136,13 +136,13 @@ pub fn root_samples() -> Vec<Vec<u8>> {
     let with_code = |(spec, n): (&str, usize)| {
         let mut root = Root::from_message(message).unwrap();
         root.layouts[0].code = crate::code::Code::build(&spec.parse().unwrap(), n).unwrap();
-        let framing = Framing {
+        let codec = SectorCodec {
             pool: FIXTURE.pool,
             purpose: Purpose::Root,
         };
-        let framed = root.to_bytes(FIXTURE.pool).0;
-        framing
-            .unwrap_all([&framed[..]])
+        let wrapped = root.to_bytes(FIXTURE.pool).0;
+        codec
+            .unwrap_all([&wrapped[..]])
             .remove(&name.stamp)
             .flatten()
     };

@@ -39,7 +39,7 @@ const fn target(
 
 #[rustfmt::skip]
 pub const TARGETS: [Target; 13] = [
-    target("frames", parsers::frame_samples, parsers::frames, 2 * MIB),
+    target("frames", parsers::sector_samples, parsers::sectors, 2 * MIB),
     target("label", parsers::label_samples, parsers::label, 2 * MIB),
     target("root", forged::root_samples, parsers::root, 2 * MIB),
     target("journal", forged::record_samples, parsers::record, 2 * MIB),

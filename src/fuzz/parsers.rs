@@ -5,12 +5,12 @@ use crate::code::{Code, Spec};
 use crate::disk::blocks::{self, BLOCK};
 use crate::meta::keys::Key;
 use crate::meta::records::{Counter, Entry, Inode, InodeNumber, Link, Record as _};
-use crate::pool::format::frame::{Framing, Purpose, SECTOR};
 use crate::pool::format::geometry::Geometry;
 use crate::pool::format::history::Stamp;
 use crate::pool::format::label::Label;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
+use crate::pool::format::sectors::{Purpose, SECTOR, SectorCodec};
 use crate::pool::format::segment::{self, Kind, Segment, ShardName, TAG_BYTES};
 use crate::pool::format::{FormatError, encode};
 use crate::pool::{self, Place, Tag};
@@ -30,31 +30,31 @@ const SEGMENT: Segment = Segment {
     live_bytes: 100,
 };
 
-pub fn frame_samples() -> Vec<Vec<u8>> {
+pub fn sector_samples() -> Vec<Vec<u8>> {
     let (stamp, message) = &FIXTURE.record;
     vec![FIXTURE.wrap(Purpose::Journal, *stamp, message)[..3 * SECTOR].to_vec()]
 }
 
 /// As they are, and with the checksum of every sector made right.
-pub fn frames(input: &[u8]) -> bool {
-    let framing = Framing {
+pub fn sectors(input: &[u8]) -> bool {
+    let codec = SectorCodec {
         pool: FIXTURE.pool,
         purpose: Purpose::Journal,
     };
     let mut forged = input.to_vec();
     for sector in forged.chunks_exact_mut(SECTOR) {
-        let checksum = framing.checksum(sector);
+        let checksum = codec.checksum(sector);
         sector[..4].copy_from_slice(&checksum);
     }
-    let messages = framing.unwrap_all([input, &forged]);
+    let messages = codec.unwrap_all([input, &forged]);
     for &stamp in messages.keys() {
-        framing.is_rotten(&forged, stamp);
+        codec.is_rotten(&forged, stamp);
     }
     messages.values().any(Option::is_some)
 }
 
-fn label_framing() -> Framing {
-    Framing {
+fn label_framing() -> SectorCodec {
+    SectorCodec {
         pool: LABEL.pool,
         purpose: Purpose::Label,
     }
@@ -74,9 +74,9 @@ pub fn label_samples() -> Vec<Vec<u8>> {
 
 pub fn label(input: &[u8]) -> bool {
     let name = String::from_utf8_lossy(input);
-    let framed = label_framing().wrap(Stamp::default(), input, 1);
-    let verdict = LABEL.check(&framed);
-    assert_eq!(verdict.is_ok(), *framed == *LABEL.to_bytes());
+    let wrapped = label_framing().wrap(Stamp::default(), input, 1);
+    let verdict = LABEL.check(&wrapped);
+    assert_eq!(verdict.is_ok(), *wrapped == *LABEL.to_bytes());
     assert_ne!(LABEL.check(input), Ok(()));
     verdict != Err(FormatError::Damaged)
         || Label::of_home(&name).is_some()
@@ -89,8 +89,8 @@ pub fn root(input: &[u8]) -> bool {
     let Ok(root) = Root::from_message(input) else {
         return false;
     };
-    let (framed, _) = root.to_bytes(1);
-    assert!(Root::from_copies(1, root.name, [&framed[..]]).is_ok());
+    let (wrapped, _) = root.to_bytes(1);
+    assert!(Root::from_copies(1, root.name, [&wrapped[..]]).is_ok());
     true
 }
 

@@ -9,7 +9,7 @@ use crate::disk::Address;
 use crate::disk::sim::End;
 use crate::fs::testing::{audit, snapshot};
 use crate::fs::{self, Atime, Fs};
-use crate::pool::format::frame::SECTOR;
+use crate::pool::format::sectors::SECTOR;
 use crate::pool::status::{DiskState, State};
 use crate::pool::{Refusal, Urgency};
 

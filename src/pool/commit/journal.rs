@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::{CommitLog, Committer};
 use crate::disk::JOURNAL_BYTES;
 use crate::pool::format::encode;
-use crate::pool::format::frame::{Framing, Purpose, framed_len};
 use crate::pool::format::record::{Inline, Record};
+use crate::pool::format::sectors::{Purpose, SectorCodec, wrapped_len};
 use crate::pool::store::OpenSegment;
 use crate::pool::{Error, Result, SegmentId};
 
@@ -42,16 +42,16 @@ impl Committer<'_> {
             index,
         };
         let message = encode(&record);
-        let (offset, len) = (chain.journal_offset, framed_len(message.len()) as u64);
+        let (offset, len) = (chain.journal_offset, wrapped_len(message.len()) as u64);
         if had_hole || offset + len > JOURNAL_BYTES || !log.membership.view().is_saved() {
             return Ok(false);
         }
         chain.stamp = stamp;
-        let framing = Framing {
+        let codec = SectorCodec {
             pool: log.context.pool,
             purpose: Purpose::Journal,
         };
-        let bytes = Arc::new(framing.wrap(stamp, &message, 1));
+        let bytes = Arc::new(codec.wrap(stamp, &message, 1));
         let written = log.write_to_all(&chain.write_set, "writing to the journal", move |link| {
             link.disk.write_journal_and_flush(offset, &bytes)
         });

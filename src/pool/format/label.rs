@@ -3,8 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::frame::{Framing, Purpose};
 use super::history::Stamp;
+use super::sectors::{Purpose, SectorCodec};
 use super::{FormatError, decode_versioned, encode_versioned};
 use crate::disk::Buffer;
 
@@ -37,22 +37,22 @@ impl Label {
         (label.home() == name).then_some(label)
     }
 
-    fn framing(&self) -> Framing {
-        Framing {
+    fn codec(&self) -> SectorCodec {
+        SectorCodec {
             pool: self.pool,
             purpose: Purpose::Label,
         }
     }
 
     pub fn to_bytes(self) -> Buffer {
-        self.framing()
+        self.codec()
             .wrap(Stamp::default(), &encode_versioned(&self), 1)
     }
 
     /// Checks that stored bytes are this label, in a format that this release reads.
     pub fn check(&self, stored: &[u8]) -> Result<(), FormatError> {
         let message = self
-            .framing()
+            .codec()
             .unwrap_all([stored])
             .into_values()
             .flatten()

@@ -3,12 +3,12 @@
 //! The structures are encoded with `postcard`, so the order of their fields and variants is the
 //! format.
 
-pub mod frame;
 pub mod geometry;
 pub mod history;
 pub mod label;
 pub mod record;
 pub mod root;
+pub mod sectors;
 pub mod segment;
 
 use serde::Serialize;

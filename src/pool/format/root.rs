@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::frame::{Framing, Purpose};
 use super::history::{Change, History, MountId, Stamp};
 use super::label::{Label, MemberId, Seat};
+use super::sectors::{Purpose, SectorCodec};
 use super::segment::{Kind, LayoutId, MOST_SEGMENT_BYTES, Segment};
 use super::{FormatError, decode_versioned, encode_versioned};
 use crate::code::Code;
@@ -185,8 +185,8 @@ impl RootName {
     }
 }
 
-fn framing(pool: u128) -> Framing {
-    Framing {
+fn codec(pool: u128) -> SectorCodec {
+    SectorCodec {
         pool,
         purpose: Purpose::Root,
     }
@@ -196,8 +196,8 @@ impl Root {
     /// The stored bytes, and the checksum that the next root or record names as its parent.
     pub fn to_bytes(&self, pool: u128) -> (Buffer, u32) {
         let message = encode_versioned(self);
-        let framed = framing(pool).wrap(self.name.stamp, &message, 2);
-        (framed, crc32fast::hash(&message))
+        let wrapped = codec(pool).wrap(self.name.stamp, &message, 2);
+        (wrapped, crc32fast::hash(&message))
     }
 
     /// Pieces a root together from copies of it.
@@ -206,7 +206,7 @@ impl Root {
         name: RootName,
         copies: impl IntoIterator<Item = &'a [u8]>,
     ) -> Result<(Self, u32), FormatError> {
-        let mut messages = framing(pool).unwrap_all(copies);
+        let mut messages = codec(pool).unwrap_all(copies);
         let message = messages
             .remove(&name.stamp)
             .flatten()
@@ -221,7 +221,7 @@ impl Root {
 
     /// Whether a copy has sectors that fail their check. A torn write leaves none.
     pub fn is_damaged(pool: u128, copy: &[u8]) -> bool {
-        framing(pool).has_damage(copy)
+        codec(pool).has_damage(copy)
     }
 
     pub fn from_message(message: &[u8]) -> Result<Self, FormatError> {

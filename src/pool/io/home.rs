@@ -7,11 +7,11 @@ use crate::disk::{
     self, Access, Address, Buffer, Disk, DiskError, JOURNAL_ALIGN, Reach, Site, Survey,
 };
 use crate::pool::Options;
+use crate::pool::choose::DiskLog;
 use crate::pool::format::FormatError;
 use crate::pool::format::history::MountId;
 use crate::pool::format::label::{LABEL, Label};
 use crate::pool::format::root::{MOST_ROOT_BYTES, RootName};
-use crate::pool::open::choose::DiskLog;
 
 /// Older roots than these were never the last to be acknowledged.
 const MOST_ROOTS_READ: usize = 8;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::calls::Reply;
 use super::trial::carry_shard;
 use crate::disk::{self, Access, Address, DiskError, Site};
+use crate::pool::choose::{MergedLog, Objection};
 use crate::pool::format::FormatError;
 use crate::pool::format::history::{History, MountId};
 use crate::pool::format::label::Label;
 use crate::pool::io::Home;
-use crate::pool::open::choose::{MergedLog, Objection};
 
 pub const DIVERGED: &str = "it has acknowledged writes that the other disks lack, and is left alone; \
                             save them with `qcfs extract --prefer`, then move it elsewhere";

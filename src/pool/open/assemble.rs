@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::choose::{MergedLog, State};
 use super::find::Search;
 use crate::disk::{Address, Survey};
+use crate::pool::choose::{MergedLog, State};
 use crate::pool::context::Context;
 use crate::pool::format::history::{History, MountId};
 use crate::pool::format::root::{MemberRecord, Role};

@@ -1,6 +1,6 @@
 //! Making a pool.
 
-use super::choose::State;
+use crate::pool::choose::State;
 
 use crate::code::{Code, Spec};
 use crate::disk::{Access, Address};

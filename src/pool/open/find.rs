@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::choose::MergedLog;
 use crate::disk::{self, Access, Address, DiskError, Survey};
+use crate::pool::choose::MergedLog;
 use crate::pool::format::history::MountId;
 use crate::pool::format::label::Label;
 use crate::pool::io::{Home, check_distinct, labels, on_sites};

@@ -1,12 +1,12 @@
 //! Opening a pool: finding its disks, locking them, and choosing the state to go on from.
 
 mod assemble;
-pub mod choose;
 mod create;
 mod find;
 
 use std::sync::Arc;
 
+use super::choose::{Candidate, Candidates, MergedLog, Policy, SplitBrain};
 use super::context::Random;
 use super::format::FormatError;
 use super::format::history::MountId;
@@ -17,7 +17,6 @@ use super::status::{DiskState, Status};
 use super::{Options, Pool, Refusal};
 use crate::disk::{Access, Address, DiskError};
 use assemble::{assemble, seating};
-use choose::{Candidate, Candidates, MergedLog, Policy, SplitBrain};
 use find::{Search, list};
 
 type Result<T> = std::result::Result<T, Refusal>;

@@ -2,8 +2,8 @@
 
 use super::Scrubber;
 use crate::disk;
-use crate::pool::format::frame::{Framing, Purpose, SECTOR};
 use crate::pool::format::root::MOST_ROOT_BYTES;
+use crate::pool::format::sectors::{Purpose, SECTOR, SectorCodec};
 use crate::pool::io::{Batch, Link, check_label, read_copy};
 
 /// The bytes of a disk's label and root that are damaged.
@@ -25,13 +25,13 @@ fn damaged_bytes(link: &Link) -> disk::Result<u64> {
         .and_then(|entry| entry.len)
         .map_or(0, |len| len.min(MOST_ROOT_BYTES as u64) as usize);
     let root = read_copy(&*link.disk, &name.file(), 0, len.max(SECTOR))?;
-    let framing = Framing {
+    let codec = SectorCodec {
         pool: link.label.pool,
         purpose: Purpose::Root,
     };
     let bad = root
         .chunks(SECTOR)
-        .filter(|sector| framing.sector(sector).is_none());
+        .filter(|sector| codec.sector(sector).is_none());
     Ok((damaged + bad.count().max(root.is_empty().into()) * SECTOR) as u64)
 }
 

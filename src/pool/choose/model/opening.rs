@@ -3,8 +3,8 @@
 use super::disk::{Disk, Set, each, merge, only};
 use super::world::{Promise, World};
 use super::writer::Start;
+use crate::pool::choose::{Candidate, MergedLog, Policy};
 use crate::pool::format::history::MountId;
-use crate::pool::open::choose::{Candidate, MergedLog, Policy};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Violation {

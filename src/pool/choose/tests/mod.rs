@@ -4,7 +4,7 @@ mod fixture;
 
 use super::*;
 use crate::disk::Buffer;
-use crate::pool::format::frame::SECTOR;
+use crate::pool::format::sectors::SECTOR;
 use fixture::*;
 
 /// The newest state, and whether something after it may have been acknowledged.

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::merge::{DiskSummary, MergedLog, RecordCopy, RootCopy};
 use crate::disk::Buffer;
 use crate::pool::format::FormatError;
-use crate::pool::format::frame::{Framing, Purpose};
 use crate::pool::format::label::MemberId;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
+use crate::pool::format::sectors::{Purpose, SectorCodec};
 
 /// The roots and the journal of one disk, as they were read.
 pub struct DiskLog {
@@ -19,8 +19,8 @@ pub struct DiskLog {
     pub may_be_behind: bool,
 }
 
-fn journal_framing(pool: u128) -> Framing {
-    Framing {
+fn journal_framing(pool: u128) -> SectorCodec {
+    SectorCodec {
         pool,
         purpose: Purpose::Journal,
     }
@@ -28,13 +28,13 @@ fn journal_framing(pool: u128) -> Framing {
 
 impl DiskLog {
     fn summary(&self, pool: u128) -> DiskSummary<'_> {
-        let framing = journal_framing(pool);
+        let codec = journal_framing(pool);
         let roots = self.roots.iter().map(|(name, copy)| RootCopy {
             name: *name,
             is_whole: Root::from_copies(pool, *name, [&copy[..]]).is_ok(),
             is_damaged: Root::is_damaged(pool, copy),
         });
-        let messages = framing.unwrap_all([&self.journal[..]]).into_iter();
+        let messages = codec.unwrap_all([&self.journal[..]]).into_iter();
         let records = messages.map(|(stamp, message)| RecordCopy {
             stamp,
             is_whole: message.is_some(),
@@ -43,7 +43,7 @@ impl DiskLog {
             member: self.member,
             roots: roots.collect(),
             records: records.collect(),
-            is_rotten: Box::new(move |stamp| framing.is_rotten(&self.journal, stamp)),
+            is_rotten: Box::new(move |stamp| codec.is_rotten(&self.journal, stamp)),
             may_be_behind: self.may_be_behind,
         }
     }

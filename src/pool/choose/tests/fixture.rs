@@ -2,17 +2,17 @@
 
 use crate::code::Code;
 use crate::disk::{Address, Buffer};
+use crate::pool::choose::*;
 use crate::pool::format::encode;
-use crate::pool::format::frame::{Framing, Purpose, SECTOR};
 use crate::pool::format::label::{Label, MemberId};
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{MemberRecord, Role, Root, RootName};
+use crate::pool::format::sectors::{Purpose, SECTOR, SectorCodec};
 use crate::pool::membership::Coding;
-use crate::pool::open::choose::*;
 
 const POOL: u128 = 7;
 pub const ALL: &[MemberId] = &[0, 1, 2];
-const JOURNAL: Framing = Framing {
+const JOURNAL: SectorCodec = SectorCodec {
     pool: POOL,
     purpose: Purpose::Journal,
 };
@@ -119,9 +119,9 @@ impl Writer {
             ..Record::default()
         });
         self.parent = crc32fast::hash(&message);
-        let framed = JOURNAL.wrap(self.stamp, &message, 1);
+        let wrapped = JOURNAL.wrap(self.stamp, &message, 1);
         for disk in reached {
-            disk.journal = [&disk.journal[..], &framed].concat().into();
+            disk.journal = [&disk.journal[..], &wrapped].concat().into();
         }
     }
 }

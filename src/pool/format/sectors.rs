@@ -21,7 +21,7 @@ pub enum Purpose {
 }
 
 #[derive(Clone, Copy)]
-pub struct Framing {
+pub struct SectorCodec {
     pub pool: u128,
     pub purpose: Purpose,
 }
@@ -35,7 +35,7 @@ pub struct Sector<'a> {
 }
 
 /// The bytes that one copy of a message takes, padding included.
-pub fn framed_len(message_len: usize) -> usize {
+pub fn wrapped_len(message_len: usize) -> usize {
     (sectors(message_len) * SECTOR).next_multiple_of(JOURNAL_ALIGN)
 }
 
@@ -43,7 +43,7 @@ fn sectors(message_len: usize) -> usize {
     message_len.div_ceil(PAYLOAD).max(1)
 }
 
-impl Framing {
+impl SectorCodec {
     pub fn checksum(&self, sector: &[u8]) -> [u8; 4] {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&self.pool.to_le_bytes());
@@ -52,10 +52,10 @@ impl Framing {
         hasher.finalize().to_le_bytes()
     }
 
-    /// Frames a message, repeating its sectors to fill the room of `copies` copies.
+    /// Cuts a message into sectors, and repeats them to fill the room of `copies` copies.
     pub fn wrap(&self, stamp: Stamp, message: &[u8], copies: usize) -> Buffer {
-        let mut framed = Buffer::zeroed(framed_len(message.len()) * copies);
-        for (position, sector) in framed.chunks_exact_mut(SECTOR).enumerate() {
+        let mut wrapped = Buffer::zeroed(wrapped_len(message.len()) * copies);
+        for (position, sector) in wrapped.chunks_exact_mut(SECTOR).enumerate() {
             let start = position % sectors(message.len()) * PAYLOAD;
             let part = &message[start..message.len().min(start + PAYLOAD)];
             sector[4..12].copy_from_slice(&stamp.mount.0.to_le_bytes());
@@ -66,7 +66,7 @@ impl Framing {
             let checksum = self.checksum(sector);
             sector[..4].copy_from_slice(&checksum);
         }
-        framed
+        wrapped
     }
 
     pub fn sector<'a>(&self, bytes: &'a [u8]) -> Option<Sector<'a>> {
@@ -141,7 +141,7 @@ impl Framing {
         all.find_map(|(at, bytes)| {
             let sector = self.sector(bytes).filter(|sector| sector.stamp == stamp)?;
             let start = at.saturating_sub(sector.position) * SECTOR;
-            Some(start..copy.len().min(start + framed_len(sector.message_len)))
+            Some(start..copy.len().min(start + wrapped_len(sector.message_len)))
         })
     }
 }
@@ -154,7 +154,7 @@ fn is_blank(sector: &[u8]) -> bool {
 mod tests {
     use super::*;
 
-    const FRAMING: Framing = Framing {
+    const FRAMING: SectorCodec = SectorCodec {
         pool: 5,
         purpose: Purpose::Journal,
     };
@@ -195,7 +195,7 @@ mod tests {
     fn sectors_of_another_pool_are_not_read() {
         let copy = FRAMING.wrap(STAMP, &message(), 1);
         assert!(
-            Framing { pool: 6, ..FRAMING }
+            SectorCodec { pool: 6, ..FRAMING }
                 .unwrap_all([&copy[..]])
                 .is_empty()
         );

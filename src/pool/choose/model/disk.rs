@@ -2,11 +2,11 @@
 
 use std::rc::Rc;
 
+use crate::pool::choose::merge::{DiskSummary, MergedLog, RecordCopy, RootCopy};
 use crate::pool::format::history::Stamp;
 use crate::pool::format::label::MemberId;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::Root;
-use crate::pool::open::choose::merge::{DiskSummary, MergedLog, RecordCopy, RootCopy};
 
 /// Bit i stands for disk i, or for entry i of the history.
 pub type Set = u64;
