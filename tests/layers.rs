@@ -82,7 +82,7 @@ fn modules(directory: &Path, found: &mut Vec<(Names, String)>) {
             .skip(1)
             .map(|it| it.to_str().unwrap().to_owned());
         let module: Names = names.filter(|name| name != "mod").collect();
-        if ["tests", "testing", "contract"].contains(&module.last().unwrap().as_str()) {
+        if ["tests", "testing", "contract", "model"].contains(&module.last().unwrap().as_str()) {
             continue;
         } else if path.is_dir() {
             modules(&path, found);
