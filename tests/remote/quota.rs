@@ -36,11 +36,11 @@ fn wait_for_room(pool: &Pool) {
 }
 
 /// The stores refuse every shard, and deleting does not change that.
-fn deletions_last_over_quota(kinds: &[Kind], full: usize) {
+fn deletions_last_over_quota(kinds: &[Kind], full: usize, old_bytes: usize) {
     let disks = disks!(kinds);
     let mut pool = disks.pool().code("rs:k=1").mounted();
     write_seeded(&pool.path("kept"), 1, MIB);
-    write_seeded(&pool.path("old"), 2, MIB);
+    write_seeded(&pool.path("old"), 2, old_bytes);
     (0..full).for_each(|index| disks.front(index).behave(Profile::OverQuota));
     fill(&pool, "big", MIB);
     assert_status_names_the_store(&pool, &disks);
@@ -57,12 +57,13 @@ fn deletions_last_over_quota(kinds: &[Kind], full: usize) {
 
 #[test]
 fn one_store_over_quota_is_a_full_disk() {
-    deletions_last_over_quota(&[Kind::Fronted, Kind::S3, Kind::Local], 1);
+    deletions_last_over_quota(&[Kind::Fronted, Kind::S3, Kind::Local], 1, MIB);
 }
 
 #[test]
 fn with_every_store_over_quota_deletions_last() {
-    deletions_last_over_quota(&[Kind::Fronted; 2], 2);
+    // Enough for some ballast, which is given up in vain.
+    deletions_last_over_quota(&[Kind::Fronted; 2], 2, 24 * MIB);
 }
 
 #[test]

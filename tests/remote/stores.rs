@@ -122,17 +122,15 @@ fn a_store_that_hangs_on_shards_stalls_writers_once() {
         .mounted();
     disks.front(0).behave(Profile::HangsOnLargePuts);
     write_seeded(&pool.path("first"), 1, 2 * LARGE_BYTES);
-    let stalled = disks.front(0).intercepted().len();
-    wait_until("it has been offered two trial shards", || {
+    wait_until("it has failed its trial", || {
         write_seeded(&pool.path("more"), 2, 2 * LARGE_BYTES);
-        assert_eq!(pool.status()["disks"][0]["state"], "failed");
-        disks.front(0).intercepted().len() >= stalled + 2
+        let disk = &pool.status()["disks"][0];
+        assert_eq!(disk["state"], "failed");
+        disk["reason"]
+            .to_string()
+            .contains("does not carry a shard")
     });
-    let trials = disks.front(0).intercepted().split_off(stalled);
-    assert!(
-        trials.iter().all(|it| it.target == trials[0].target),
-        "{trials:?}"
-    );
+    assert_eq!(pool.log().matches("is online").count(), 0);
     disks.front(0).behave(Profile::Plain);
     pool.wait_for_state("healthy");
 }

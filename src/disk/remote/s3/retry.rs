@@ -10,8 +10,8 @@ use super::error::{Failure, Retry};
 use crate::clock::Moment;
 use crate::disk::{DiskError, Result};
 
-/// The pool's deadline comes first. This only frees the thread.
-const LONGEST_REQUEST: Duration = Duration::from_secs(120);
+/// How long a request outlives the caller's deadline. A disk is not tried again while one hangs.
+const GRACE: Duration = Duration::from_secs(2);
 const BRIEF_RETRIES: u32 = 5;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -55,7 +55,7 @@ pub async fn persist<T>(
     let until = Moment::now() + deadline.mul_f64(0.9);
     let (mut pause, mut brief_retries) = (FIRST_PAUSE, 0);
     loop {
-        let failure = match within(LONGEST_REQUEST, request()).await {
+        let failure = match within(deadline + GRACE, request()).await {
             Some(Ok(reply)) => return Ok(reply),
             Some(Err(failure)) => failure,
             None => Failure::new(DiskError::TimedOut, Retry::Never),
