@@ -1,12 +1,11 @@
 //! Reaching a store: by profile, by a host name for the bucket, and over TLS.
 
 use std::fs;
-use std::process::Command;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::common::{MIB, Pool, QCFS, assert_seeded, require, run, shell, write_seeded};
+use crate::common::{MIB, Namespace, Pool, assert_seeded, require, run, shell, write_seeded};
 use crate::servers::store::{BUCKET, DOMAIN, KEY_ID, SECRET};
 use crate::servers::{Disks, Kind, disks};
 
@@ -54,22 +53,19 @@ fn a_profile_gives_the_endpoint_the_addressing_and_a_process_for_the_keys() {
 
 #[test]
 fn without_a_home_variable_the_profile_is_in_the_home_of_the_password_database() {
-    require!(Root, Program("unshare"));
+    require!(Fuse, Root);
     let disks = disks!(&[Kind::S3]);
     let ((place, endpoint), pool) = (split(&disks), disks.pool());
     let keys = format!("aws_access_key_id={KEY_ID}\naws_secret_access_key={SECRET}");
     fs::create_dir(pool.root().join(".aws")).unwrap();
     let profile = format!("[far]\nendpoint_url={endpoint}\n{keys}");
     fs::write(pool.root().join(".aws/credentials"), profile).unwrap();
-    let root = format!("root:x:0:0::{}:/bin/sh\n", pool.root().display());
-    fs::write(pool.root().join("passwd"), root).unwrap();
-    let mut at_boot = Command::new("unshare");
-    at_boot
-        .env_clear()
-        .env("PATH", std::env::var_os("PATH").unwrap());
-    let script = "mount --bind passwd /etc/passwd && exec \"$0\" init d0 \"$1?profile=far\"";
-    at_boot.args(["--mount", "sh", "-c", script, QCFS, place]);
-    run(at_boot.current_dir(pool.root())).succeeds();
+    let at_boot = format!(
+        "echo \"root:x:0:0::$PWD:/bin/sh\" >/etc/passwd; unset HOME; qcfs init d0 '{place}?profile=far'"
+    );
+    Namespace::enter()
+        .shell(0, pool.root(), &at_boot)
+        .succeeds();
     assert!(disks.objects() > 0);
 }
 

@@ -115,11 +115,9 @@ fn a_root_that_cannot_be_fetched_is_the_stores_error_and_no_empty_disk() {
 #[test]
 fn a_store_that_hangs_on_shards_stalls_writers_once() {
     let disks = disks!(&[Kind::Fronted, Kind::Local, Kind::Local]);
-    let pool = disks
-        .pool()
-        .code("rs:k=1")
-        .options(&["--deadline=8"])
-        .mounted();
+    let mut pool = disks.pool().code("rs:k=1").mounted();
+    pool.options.push("--deadline=8".into());
+    pool.remount();
     disks.front(0).behave(Profile::HangsOnLargePuts);
     write_seeded(&pool.path("first"), 1, 2 * LARGE_BYTES);
     wait_until("it has failed its trial", || {
