@@ -89,7 +89,8 @@ fn refuse_foreign(typed: &Path) -> io::Result<()> {
         .strip_prefix("//")
         .and_then(|rest| rest.split_once('/'));
     let is_share = share.is_some_and(|(host, _)| !Path::new("/").join(host).exists());
-    if !(is_share || foreign::looks_remote(&text)) || is_in_use(typed) {
+    if !(is_share || foreign::looks_remote(&text)) || is_in_use(typed) || is_beside_its_pool(typed)
+    {
         return Ok(());
     }
     let local = if is_share {
@@ -112,9 +113,33 @@ fn is_in_use(path: &Path) -> bool {
     let device = |path: &Path| path.metadata().map(|it| it.dev()).ok();
     match std::fs::read_dir(path) {
         Ok(mut entries) => entries.next().is_some() || device(path) != device(&path.join("..")),
-        // What was mounted here has died.
-        Err(error) => error.kind() == io::ErrorKind::NotConnected,
+        // Something is there, or was mounted there and has died.
+        Err(error) => !matches!(
+            error.kind(),
+            io::ErrorKind::NotFound | io::ErrorKind::NotADirectory | io::ErrorKind::InvalidFilename
+        ),
     }
+}
+
+/// Whether a directory of almost this name holds a disk, as `d:0` does beside a `d:1` that is lost.
+fn is_beside_its_pool(path: &Path) -> bool {
+    let entries = |path: &Path| {
+        std::fs::read_dir(Path::new(".").join(path))
+            .into_iter()
+            .flatten()
+            .flatten()
+    };
+    let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
+        return false;
+    };
+    entries(parent).any(|sibling| {
+        let distance = strsim::levenshtein(
+            &name.to_string_lossy(),
+            &sibling.file_name().to_string_lossy(),
+        );
+        distance <= 1
+            && entries(&sibling.path()).any(|it| it.file_name().as_bytes().starts_with(b"qcfs-"))
+    })
 }
 
 /// Follows symlinks as far as the path exists, dangling ones too.

@@ -144,6 +144,10 @@ fn another_tools_address_is_no_directory_unless_a_pool_is_already_there() {
     pool.mount_with(&["a:b".into(), "s3:backup/d2".into()], &[]);
     pool.qcfs(&["status", "m:1"]).succeeds();
     pool.qcfs(&["umount", "m:1"]).succeeds();
+
+    pool.qcfs(&["init", "./d:0", "./d:1"]).succeeds();
+    fs::remove_dir_all(pool.root().join("d:1")).unwrap();
+    pool.qcfs(&["repair", "d:0", "d:1"]).succeeds();
 }
 
 #[test]

@@ -8,18 +8,19 @@ use crate::servers::profile::{LARGE_BYTES, Profile};
 use crate::servers::{Kind, disks};
 
 #[test]
-fn a_pool_works_on_six_stores_that_each_lack_something() {
+fn a_pool_works_on_stores_that_each_lack_something() {
     let profiles = [
         Profile::BareETags,
         Profile::BrokenIfMatch,
         Profile::NoConditionalWrites,
         Profile::IgnoresRanges,
         Profile::NoBatchDelete,
+        Profile::BrokenBatchDelete,
         Profile::RequestTimeoutOnce,
     ];
-    let disks = disks!(&[Kind::Fronted; 6]);
-    (0..6).for_each(|index| disks.front(index).behave(profiles[index]));
-    let mut pool = disks.pool().mounted();
+    let disks = disks!(&[Kind::Fronted; 7]);
+    (0..7).for_each(|index| disks.front(index).behave(profiles[index]));
+    let mut pool = disks.pool().code("rs:k=3").mounted();
     write_seeded(&pool.path("kept"), 1, 2 * MIB);
     (0..3).for_each(|index| write_seeded(&pool.path(format!("gone{index}")), 2, 3 * MIB));
     pool.remount();

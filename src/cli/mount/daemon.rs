@@ -51,6 +51,7 @@ impl Daemon {
         kernel::check_fuse(options.kernel.allow_other)?;
         let point = prepare::mount_point(args, &pool_options.spares)?;
         // A daemon must not keep the filesystem that it was started from busy.
+        crate::disk::remote::remember_directory();
         std::env::set_current_dir("/")?;
         let atime = options.kernel.flags.atime;
         let mut remarks = Vec::new();

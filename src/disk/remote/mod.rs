@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Access, Disk, DiskError, Result, Site, Survey};
+pub use s3::remember_directory;
 #[cfg(any(test, fuzzing))]
 pub use ssh::fuzz;
 pub use ssh::serve;

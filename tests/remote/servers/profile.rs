@@ -20,6 +20,8 @@ pub enum Profile {
     IgnoresRanges,
     /// 501 for `DeleteObjects`.
     NoBatchDelete,
+    /// 502 for `DeleteObjects`, as from a proxy that does not pass it on.
+    BrokenBatchDelete,
     /// 403 `InvalidObjectState` for the GET of a root.
     ArchivedRoots,
     /// 403 `QuotaExceeded` for each large PUT, whatever is deleted.
@@ -62,6 +64,7 @@ impl Profile {
                 Refuse(501, "NotImplemented")
             }
             Self::IgnoresRanges if request.header("range").is_some() => SendWholeObject,
+            Self::BrokenBatchDelete if request.method == "POST" => Refuse(502, "BadGateway"),
             Self::NoBatchDelete if request.method == "POST" => Refuse(501, "NotImplemented"),
             Self::ArchivedRoots if operation == "get" && request.target.contains("/root") => {
                 Refuse(403, "InvalidObjectState")

@@ -69,6 +69,8 @@ impl Failure {
         let code = between(&text, "<Code>", "</Code>").filter(|code| is_word(code));
         let status_line = between(&text, "status code: ", ":");
         let status = status_line.and_then(|line| line.get(..3)?.parse().ok());
+        // As when `AWS_CONDITIONAL_PUT` turns conditional writes off.
+        let status = status.or(matches!(error, Error::NotImplemented { .. }).then_some(501));
         let is_full = status == Some(507) || OVER_QUOTA.iter().any(|words| text.contains(words));
         let (error, retry) = match code.or(status_line) {
             Some("NoSuchKey") => (DiskError::NotFound, Retry::Never),

@@ -23,8 +23,8 @@ use crate::text::printable;
 use lock::Lock;
 use reserve::Reserve;
 use retry::wait;
-pub use settings::Environment;
 use settings::Settings;
+pub use settings::{Environment, remember_directory};
 use store::Store;
 
 /// Bounds the requests that a survey of other people's folders costs.

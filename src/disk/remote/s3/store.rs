@@ -292,19 +292,15 @@ impl Store {
     async fn delete_paths(&self, paths: Vec<Path>) -> Result<()> {
         for batch in paths.chunks(BATCH) {
             let is_tried = batch.len() > 1 && !self.bucket.refuses_batches.load(Relaxed);
+            // A batch is tried once, since a store that takes none may say so with any error.
+            let once = async || Ok(self.delete_batch(batch).await);
             let outcome = match is_tried {
-                true => Some(
-                    persist(self.bucket.deadline, async || {
-                        self.delete_batch(batch).await
-                    })
-                    .await,
-                ),
+                true => Some(persist(self.bucket.deadline, once).await?),
                 false => None,
             };
             let was_refused = match outcome {
                 Some(Ok(())) => continue,
-                Some(Err(failure)) if failure.retry != Retry::Never => return Err(failure.error),
-                Some(Err(failure)) => failure.status.is_some(),
+                Some(Err(failure)) => failure.status.is_some() && failure.retry == Retry::Never,
                 None => false,
             };
             // Each object's own reply tells what is wrong, if anything is.

@@ -81,17 +81,19 @@ impl File {
             _ => return self.profiles.entry(title.into()).or_default(),
         };
         let name = name.trim().trim_matches(['"', '\'']);
-        let name = if name.eq_ignore_ascii_case("default") {
-            "default"
-        } else {
-            name
-        };
         sections.entry(name.into()).or_default()
     }
 
     pub fn profile(&self, name: &str) -> Section {
-        match self.profiles.get(name) {
-            None if name != "default" => Section::new(),
+        // People also write `[Default]`, which counts unless the exact name is there.
+        let is_default = |name: &str| name.eq_ignore_ascii_case("default");
+        let misspelt = || {
+            self.profiles
+                .iter()
+                .find(|(it, _)| is_default(it) && is_default(name))
+        };
+        match self.profiles.get(name).or_else(|| Some(misspelt()?.1)) {
+            None if !is_default(name) => Section::new(),
             own => (self.common.iter().chain(own.into_iter().flatten()))
                 .map(|(key, setting)| (key.clone(), setting.clone()))
                 .collect(),

@@ -16,7 +16,7 @@ use object_store::{Certificate, ClientConfigKey, ClientOptions, RetryConfig};
 
 use crate::disk::remote::url::{self, ADDRESSING, CREDENTIALS, ENDPOINT, PROFILE, REGION, S3Url};
 use crate::disk::{DiskError, Result};
-pub use environment::Environment;
+pub use environment::{Environment, remember_directory};
 use file::Setting;
 use profile::Profile;
 
@@ -133,7 +133,14 @@ impl Sources<'_> {
 
     /// `None` if nothing says.
     fn is_virtual_hosted(&self, endpoint: &str) -> Result<Option<bool>> {
-        let entry = self.profile.get("s3.addressing_style");
+        // A profile that the address does not name was written for some other endpoint than the address's.
+        let applies = self.is_own_profile || !self.url.parameters.contains_key(ENDPOINT);
+        // No certificate covers a bucket with a dot in its name as a subdomain.
+        let can_work = !(self.url.bucket.contains('.') && endpoint.starts_with("https:"));
+        let entry = self
+            .profile
+            .get("s3.addressing_style")
+            .filter(|_| applies && can_work);
         let Some(style) = self.choose(ADDRESSING, &[], entry) else {
             return Ok(None);
         };

@@ -56,7 +56,11 @@ impl Process {
             )));
         };
         Ok(Self {
-            program: environment.expand(&program),
+            // A bare name is looked for on the `PATH`.
+            program: match program.contains('/') {
+                true => environment.expand(&program),
+                false => program.into(),
+            },
             arguments: words.collect(),
             name,
             keys: Mutex::default(),

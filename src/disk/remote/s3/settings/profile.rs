@@ -35,7 +35,14 @@ impl Profile {
         .map(|(variable, usual)| {
             let named = environment.variables.get(variable);
             let path = named.map(|path| environment.expand(path));
-            let path = path.or_else(|| Some(environment.home()?.join(".aws").join(usual)))?;
+            let path = path.or_else(|| {
+                let home = environment.home().inspect_err(|error| {
+                    profile.doubt = Some(DiskError::Failed(format!(
+                        "the password database does not say where the AWS files are ({error}); set HOME"
+                    )));
+                });
+                Some(home.ok()??.join(".aws").join(usual))
+            })?;
             looked_in.push(shown(&path));
             let file = read_file(&path, named.is_some());
             profile.doubt = profile.doubt.take().or(file.as_ref().err().cloned());

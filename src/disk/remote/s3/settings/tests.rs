@@ -232,3 +232,27 @@ fn a_credential_process_is_run_again_when_its_keys_expire() {
         assert!(!error.contains("SECRET"), "{error}");
     }
 }
+
+#[test]
+fn a_style_of_addressing_holds_only_where_it_was_meant_to() {
+    let home = Home::with("[default]\ns3 =\n  addressing_style = virtual\n");
+    assert_eq!(home.endpoint(&format!("endpoint={FAR}"), &[]).unwrap(), FAR);
+    let by_variable = home.endpoint("", &[("aws_endpoint_url", FAR)]);
+    assert_eq!(by_variable.unwrap(), "http://b.far.invalid");
+}
+
+#[test]
+fn profiles_whose_names_differ_only_in_case_stay_apart() {
+    let keys = "aws_access_key_id = ID\naws_secret_access_key = SECRET\n";
+    let home = Home::with(format!(
+        "[default]\n[Default]\nendpoint_url = {FAR}\n{keys}"
+    ));
+    assert_eq!(home.endpoint("profile=Default", &[]).unwrap(), FAR);
+    assert_eq!(home.endpoint("", &[]).unwrap(), AMAZON);
+}
+
+#[test]
+fn a_relative_path_does_not_depend_on_where_the_daemon_goes() {
+    let expanded = Environment::default().expand("ca.pem");
+    assert_eq!(expanded, std::env::current_dir().unwrap().join("ca.pem"));
+}
