@@ -61,6 +61,12 @@ impl Connection {
             // The daemons of these are in other network namespaces, or dead.
             let mut elsewhere = mounts::filesystems().ok()?;
             elsewhere.retain(|mount| names.iter().all(|name| name.device != mount.device));
+            // Anyone can mount something that answers as a daemon would.
+            let me = rustix::process::geteuid().as_raw();
+            elsewhere.retain(|it| {
+                it.owner()
+                    .is_some_and(|user| user == 0 || user == me || owners.contains(&user))
+            });
             let daemons = elsewhere
                 .iter()
                 .filter_map(|mount| Self::through(mount).ok()?);

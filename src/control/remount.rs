@@ -48,6 +48,7 @@ impl RemountWatcher {
             request,
         });
         let own = watcher.clone();
+        let mut is_assuming = watcher.seen.lock().is_some_and(|it| watcher.is_assumed(it));
         // At shutdown systemd calls mount(2) itself, so no helper says what has happened.
         std::thread::Builder::new()
             .name("remounts".into())
@@ -61,6 +62,8 @@ impl RemountWatcher {
                     {
                         tracing::error!("the commit after a remount failed: {error}");
                     }
+                    // A disk that was away may have come up on a share, or on a user's stick.
+                    is_assuming = is_assuming && !own.recheck_disks();
                 }
             })?;
         Ok(watcher)
@@ -82,16 +85,30 @@ impl RemountWatcher {
             return Ok(());
         }
         let mut options = self.request.pool.clone();
-        options.read_only = false;
+        // A writer that has come since must not be fenced for a remount that is then refused.
+        (options.read_only, options.takeover) = (false, false);
         self.fs
             .make_writable(Pool::open(&self.request.disks, options)?)
     }
 
     /// Takes back an assumed `suid` and `dev` if the pool now has a disk that others can write to.
-    pub fn recheck_disks(&self) -> io::Result<()> {
+    /// Returns whether it has.
+    pub fn recheck_disks(&self) -> bool {
+        let withdrawn = self.withdraw_if_untrusted();
+        withdrawn
+            .inspect_err(|error| tracing::error!("cannot remount with nosuid and nodev: {error}"))
+            .unwrap_or(false)
+    }
+
+    fn is_assumed(&self, flags: Flags) -> bool {
+        let asked = self.request.flags;
+        (flags.suid && !asked.suid) || (flags.dev && !asked.dev)
+    }
+
+    fn withdraw_if_untrusted(&self) -> io::Result<bool> {
         let asked = self.request.flags;
         let mut assuming = self.mount.points_with_flags()?;
-        assuming.retain(|(_, flags)| (flags.suid && !asked.suid) || (flags.dev && !asked.dev));
+        assuming.retain(|(_, flags)| self.is_assumed(*flags));
         if !assuming.is_empty()
             && let Err(reason) = trust::only_root_can_write(&self.fs.pool().addresses())
         {
@@ -103,7 +120,8 @@ impl RemountWatcher {
                     mount_remount(&point, flags.bits() | MountFlags::BIND, "")?;
                 }
             }
+            return Ok(true);
         }
-        Ok(())
+        Ok(false)
     }
 }

@@ -211,10 +211,8 @@ impl Server {
         let addresses = || self.handler.fs.pool().addresses();
         let before = addresses();
         let response = self.handler.handle(request);
-        if addresses() != before
-            && let Err(error) = self.remounts.recheck_disks()
-        {
-            tracing::error!("cannot remount with nosuid and nodev: {error}");
+        if addresses() != before {
+            self.remounts.recheck_disks();
         }
         response
     }

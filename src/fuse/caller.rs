@@ -29,7 +29,11 @@ impl Sender {
 
     /// Whether it is root with the right to mount, which root in a container usually lacks.
     pub fn is_administrator(&self) -> bool {
-        self.has_capability(CAP_SYS_ADMIN)
+        let namespace = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/user")).ok();
+        // In a user namespace that it has made, root has every capability and none of them counts.
+        let is_nested =
+            namespace(&self.thread.to_string()).is_some_and(|it| Some(it) != namespace("self"));
+        self.has_capability(CAP_SYS_ADMIN) && !is_nested
     }
 
     /// Whether a file keeps its setuid and setgid bits when this sender writes to it.

@@ -21,6 +21,9 @@ fn a_daemon_in_other_namespaces_is_controlled_through_its_mount() {
         .exits(1)
         .says("healthy")
         .says("CAP_SYS_ADMIN");
+    run("unshare -Ur qcfs spare add mnt d")
+        .exits(1)
+        .says("CAP_SYS_ADMIN");
     let ran = run("mount -o remount,ro mnt; qcfs umount mnt").succeeds();
     assert_eq!(ran.stderr, "");
 

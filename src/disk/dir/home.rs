@@ -124,7 +124,15 @@ impl Home {
             return Ok(file);
         };
         let status = file::status(&file, "")?;
-        if !owner.owns(&status) && status.stx_nlink > 1 {
+        // A link that has gone from here since the file was opened would leave it with one, elsewhere.
+        let has_only_this_name = || {
+            let named = file::status(self.enter().ok()?, name).ok()?;
+            Some(named.stx_ino == status.stx_ino && named.stx_nlink <= 1)
+        };
+        if !flags.contains(OFlags::EXCL)
+            && !owner.owns(&status)
+            && has_only_this_name() != Some(true)
+        {
             return Err(not_the_owners(name));
         }
         if flags.contains(OFlags::CREATE) {

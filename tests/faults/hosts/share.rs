@@ -170,3 +170,18 @@ fn a_paused_client_is_fenced() {
 fn a_paused_server_is_fenced_by_a_client_that_has_left_again() {
     a_paused_writer_is_fenced("server", true);
 }
+
+#[test]
+fn a_disk_that_was_away_at_an_unmount_keeps_no_other_machine_out() {
+    require!(Fuse, Root, Program("mergerfs"));
+    let share = Share::new();
+    let mut first = share.new_pool("a").options(&["--no-repair"]).mounted();
+    first.move_away(1);
+    write_seeded(&first.path("file"), 1, 9000);
+    first.unmount();
+    first.move_back(1);
+    share.estrange();
+    let second = share.pool("b").mounted();
+    second.wait_for_state("healthy");
+    assert_seeded(&second.path("file"), 1, 9000);
+}
