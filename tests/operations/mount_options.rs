@@ -69,9 +69,9 @@ fn setuid_and_devices_are_assumed_only_where_root_alone_can_write_the_disks() {
             .succeeds()
             .says("users other than root");
     }
-    run("mv d1 away; up no_repair; lacks nosuid nodev; mkdir d1; mount -t tmpfs -o mode=777 tmpfs d1
-        until findmnt -no OPTIONS mnt | grep nosuid; do qcfs status mnt || [ $? = 3 ]; done >/dev/null
-        umount mnt d1; rmdir d1; mv away d1");
+    run("mv d1 away; up repair_delay=3600; lacks nosuid nodev; mkdir d1; mount -t tmpfs -o mode=777 tmpfs d1
+        for try in {1..1200}; do ! grep -qx nosuid <<<$(flags) || break; sleep 0.1; done
+        has nosuid nodev; umount mnt d1; rmdir d1; mv away d1");
     run("up defaults; qcfs spare add mnt safe; lacks nosuid nodev
         mkdir theirs; chown 1 theirs; qcfs spare add mnt theirs/pool; has nosuid nodev");
     let on_fuse =
