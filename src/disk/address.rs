@@ -45,7 +45,7 @@ impl Address {
         if !HUNG.lock().contains(typed) {
             let ((sender, parsed), own) = (crossbeam_channel::bounded(1), typed.to_owned());
             std::thread::Builder::new().spawn(move || sender.send(Self::parse(&own)).is_ok())?;
-            if let Ok(parsed) = parsed.recv_timeout(LONGEST_LOOKUP) {
+            if let Ok(parsed) = crate::clock::receive_within(&parsed, LONGEST_LOOKUP) {
                 return parsed;
             }
         }

@@ -56,6 +56,8 @@ fn running_out_of_descriptors() {
     let mut pool = Pool::new(6).options(&["--deadline=8"]).mounted();
     write_seeded(&pool.path("file"), 1, MIB);
     pool.remount();
+    // Once it answers, the daemon has the descriptors with which it serves the mount.
+    rustix::fs::statvfs(&pool.mnt).unwrap();
     let limit = |current| {
         let maximum = getrlimit(Resource::Nofile).maximum;
         prlimit(

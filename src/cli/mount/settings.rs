@@ -41,7 +41,7 @@ pub struct Settings {
     pub on_event: Option<OsString>,
     #[command(flatten)]
     recovery: Recovery,
-    /// Take a pool on remote disks from a writer on another machine, which is fenced
+    /// Take a pool on remote or shared disks from a writer on another machine, which is fenced
     #[arg(long, help_heading = "Recovery")]
     takeover: bool,
     /// Write though too few remote disks can be reached to keep a second writer out

@@ -68,7 +68,9 @@ fn another_catalog_finds_the_same_pages_from_the_root_alone() {
 
 #[test]
 fn counts_that_cannot_be_right_stop_all_writes() {
-    let wrongs: [(fn(Place) -> [Vec<Place>; 2], &str); 3] = [
+    /// What is retained, and what is freed.
+    type Change = fn(Place) -> [Vec<Place>; 2];
+    let wrongs: [(Change, &str); 3] = [
         (|it| [vec![], vec![it, it]], "-4 live bytes"),
         (|it| [vec![it], vec![]], "8 live bytes"),
         (
