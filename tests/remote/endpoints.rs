@@ -96,9 +96,13 @@ fn a_private_authority_is_trusted_once_aws_ca_bundle_names_it() {
         split(&disks).0,
         front.port
     );
+    let absent = format!(
+        "AWS_CA_BUNDLE: cannot read {}/absent",
+        pool.root().display()
+    );
     for (bundle, reason) in [
         ("", "name that one's file in AWS_CA_BUNDLE"),
-        ("absent", "AWS_CA_BUNDLE: cannot read absent"),
+        ("absent", &absent),
         ("ca.key", "holds no certificates"),
     ] {
         let mut init = pool.command();
@@ -109,6 +113,6 @@ fn a_private_authority_is_trusted_once_aws_ca_bundle_names_it() {
         .says(reason);
     }
     pool.disks[0] = address.into();
-    let bundle = pool.root().join("ca.pem");
-    keeps_a_file(pool.env("AWS_CA_BUNDLE", bundle));
+    // The daemon finds it though it changes its directory.
+    keeps_a_file(pool.env("AWS_CA_BUNDLE", "ca.pem"));
 }

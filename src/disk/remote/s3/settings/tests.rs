@@ -181,7 +181,7 @@ fn the_bucket_goes_into_the_host_name_on_request() {
     let home = Home::with("[default]\ns3 =\n  addressing_style = virtual");
     let endpoint = |query| home.endpoint(query, &[]);
     assert_eq!(
-        endpoint("endpoint=http://far.invalid:9").unwrap(),
+        endpoint("endpoint=http://far.invalid:9&addressing=virtual").unwrap(),
         "http://b.far.invalid:9"
     );
     assert_eq!(
