@@ -4,7 +4,7 @@ use std::fs::File;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{AtFlags, OFlags, StatVfsMountFlags};
 
 use super::filesystem::if_reported;
@@ -30,6 +30,8 @@ pub struct Writer {
     journal: Mutex<Option<Arc<Pin>>>,
     reserve: Reserve,
     unflushed: Unflushed,
+    /// Each name has one of these.
+    names: [Mutex<()>; 32],
 }
 
 impl Writer {
@@ -56,6 +58,7 @@ impl Writer {
             journal: Mutex::new(Some(Arc::new(journal))),
             reserve,
             unflushed,
+            names: Default::default(),
         })
     }
 
@@ -68,6 +71,12 @@ impl Writer {
     fn may_write(&self) -> Result<()> {
         let stopped = self.lock.lock().as_ref().err().cloned();
         stopped.or(self.failure.lock().clone()).map_or(Ok(()), Err)
+    }
+
+    /// Held from a change to a name until `unflushed` has it. Otherwise a flush could miss an object that
+    /// we have deleted ourselves, and take the home for gone.
+    fn lock_name(&self, name: &str) -> MutexGuard<'_, ()> {
+        self.names[crc32fast::hash(name.as_bytes()) as usize % self.names.len()].lock()
     }
 
     fn fail(&self, error: DiskError) -> DiskError {
@@ -114,6 +123,7 @@ impl Writer {
         self.watch.wait_for_quiet();
         self.confirm_lock()?;
         let directory = self.directory(group)?;
+        let _name = self.lock_name(name);
         self.watch
             .changing(name, || temporary.rename(directory, leaf))?;
         self.unflushed.add_directory(group);
@@ -140,12 +150,15 @@ impl Writer {
 
     fn delete(&self, name: &str) -> Result<()> {
         let (group, leaf) = rules::split(name)?;
-        self.unflushed.forget_object(name);
         let unlink = || {
             rustix::fs::unlinkat(self.home.directory(group)?, leaf, AtFlags::empty())
                 .map_err(file::not_found)
         };
-        let delete = || self.watch.changing(name, unlink);
+        let delete = || {
+            let _name = self.lock_name(name);
+            self.unflushed.forget_object(name);
+            self.watch.changing(name, unlink)
+        };
         let deleted = self.reserve.backing(&self.home, 0, delete);
         if self.home.optional(deleted)?.is_some() {
             self.unflushed.add_directory(group);
@@ -258,6 +271,27 @@ mod tests {
             while !checks.is_finished() {
                 assert_eq!(shares.strong_count(), 1);
             }
+        });
+    }
+
+    /// A repair may be writing a shard just as a commit deletes its segment.
+    #[test]
+    fn a_put_that_meets_a_delete_of_its_name_is_no_sign_that_the_home_is_gone() {
+        let top = tempfile::tempdir().unwrap();
+        let home = Arc::new(Home::open(top.path().canonicalize().unwrap()).unwrap());
+        let lock = Lock::take(&home, &Holder::this_process(), 1, false).unwrap();
+        let writer = Writer::start(home, lock).unwrap();
+        let put = |_| {
+            writer
+                .put("0000/shard", b"bytes")
+                .and_then(|()| writer.flush())
+        };
+        std::thread::scope(|scope| {
+            let puts = scope.spawn(|| (0..200).try_for_each(put));
+            while !puts.is_finished() {
+                writer.delete_all(&["0000/shard"]).unwrap();
+            }
+            assert_eq!(puts.join().unwrap(), Ok(()));
         });
     }
 }
