@@ -26,6 +26,8 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     target.limit(&args.rate)?;
     target.ask(Request::Scrub)?;
     let after = target.follow("scrub", |status| status.scrub.progress)?;
+    // Labels and roots are mended by a commit. If none can be made, the status says why.
+    let _ = target.ask(Request::Commit);
     let exit = target.conclude()?;
     say(format_args!(
         "The scrub {}.",

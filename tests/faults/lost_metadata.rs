@@ -22,7 +22,8 @@ fn with_many_files() -> Pool {
 }
 
 fn with_a_lost_page() -> Pool {
-    let pool = with_many_files();
+    // New access times may be impossible to commit, which `umount` would report.
+    let pool = with_many_files().options(&["-o", "noatime"]);
     ruin(&pool, &name(FILES / 2).as_bytes()[..9]);
     pool
 }

@@ -26,9 +26,12 @@ fn a_second_writer_is_refused_and_a_reader_is_not(kinds: &[Kind]) {
     refusal
         .exits(1)
         .says(&format!("process {} on {host}", first.pid()));
+    // A commit would delete what the reader, which takes no lock, is about to read.
+    first.signal(Signal::STOP);
     second.mount_with(&first.disks, &["-o", "ro"]);
     assert_seeded(&second.path("file"), 1, MIB);
     second.unmount();
+    first.signal(Signal::CONT);
 
     write_seeded(&first.path("later"), 2, 9000);
     first.kill();

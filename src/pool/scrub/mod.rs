@@ -244,9 +244,11 @@ impl Scrubber {
         self.catalog.judge_metadata();
         let _no_commit = self.log.pause();
         let mended_bytes = self.check_labels_and_roots();
-        let is_over = self.update(|state| {
+        // Whoever sees that the scrub is over must also see that a root is due.
+        self.membership.require_root();
+        self.update(|state| {
             if state.serial != serial {
-                return false;
+                return;
             }
             let record = &mut state.record;
             state.partial_scrubs = match record.is(ScrubMark::Skipped) {
@@ -261,10 +263,6 @@ impl Scrubber {
                 record.mended_bytes,
                 record.lost_bytes
             );
-            true
         });
-        if is_over {
-            self.membership.require_root();
-        }
     }
 }

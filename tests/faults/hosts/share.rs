@@ -77,9 +77,12 @@ fn a_second_writer_is_refused_until_the_first_has_died() {
             scope.spawn(move || assert_refused(second, holder));
         }
     });
+    // A commit would delete what the reader, which takes no lock, is about to read.
+    first.signal(Signal::STOP);
     let reader = share.pool("b").options(&["-o", "ro"]).mounted();
     assert_seeded(&reader.path("file"), 1, MIB);
     drop(reader);
+    first.signal(Signal::CONT);
 
     write_seeded(&first.path("later"), 2, 9000);
     first.kill();
