@@ -70,7 +70,7 @@ fn a_directory_that_has_moved_lists_its_new_parent() {
 fn a_change_whose_sync_failed_is_not_hidden() {
     require!(Fuse);
     let pool = Pool::new(2)
-        .options(&["-o", "sync", "--no-repair"])
+        .options(&["-o", "sync", "--repair-delay=3600"])
         .mounted();
     let mut names = (0..).map(|number| pool.path(format!("d{number}")));
     // Once the daemon has missed the disks, it refuses a change before making it.
