@@ -35,6 +35,7 @@ fn the_list_gives_each_code_its_capacity_and_repair_cost() {
     for (spec, expected) in [
         ("qc-msr", json!([0.5, 4, 2.5, 5, 2.5, 2.5, 2.5])),
         ("rs:k=6", json!([0.75, 2, 6.0, 6, 6.0, 6.0, 6.0])),
+        ("wise:k=6", json!([0.75, 2, 3.75, 7, 3.75, 3.75, 3.5])),
         ("any-msr:k=4", json!([0.5, 4, 4.0, 5, 4.5, 2.5, 2.5])),
         ("qc-mbr:k=3,d=2", json!([0.25, 5, 1.0, 2, 1.0, 1.0, null])),
         ("rbt-mbr:k=7", json!([0.5, 1, 1.0, 7, 1.0, 1.0, 1.0])),
@@ -62,7 +63,7 @@ fn the_list_gives_each_code_its_capacity_and_repair_cost() {
         .collect();
     assert_eq!(
         picks,
-        ["qc-msr", "rs:k=7", "rs:k=6", "qc-msr", "rbt-mbr:k=4"]
+        ["qc-msr", "rs:k=7", "wise:k=6", "wise:k=4", "rbt-mbr:k=4"]
     );
     assert_eq!(codes("list --disks 8 --json").json(), report);
     codes("--disks 7")

@@ -1,10 +1,9 @@
 //! From a SPEC and a number of disks to a checked code, or to the nearest SPEC that would do.
 
 use super::definition::Definition;
-use super::family::{mbr, near_msr, qc_msr, rs};
-use super::proof::{Flaw, Proof, prove};
+use super::family::{mbr, near_msr, qc_msr, rs, wise};
+
 use super::{Code, CodeError, Family, MAX_DISKS, Spec};
-use crate::gf::Field;
 
 impl Code {
     /// The code that `spec` names on `n` disks, checked for recovery from any k of them.
@@ -20,9 +19,27 @@ impl Code {
         }
     }
 
-    /// Checks recovery from any k disks.
-    pub fn prove(&self) -> Result<Proof, Flaw> {
-        prove(Field::gf256(), self.shards(), self.k())
+    /// The code of [`Spec::cheapest_repair`]: `wise` for a parity from 2 to 4, `qc-msr` where
+    /// n = 2·parity above that, and otherwise `rs`, which is a mirror where one disk must do.
+    pub fn cheapest_repair(n: usize, parity: usize) -> Result<Code, CodeError> {
+        Code::build(&Spec::cheapest_repair(n, parity)?, n)
+    }
+
+    /// The code for the metadata of data that takes `k_of_data` of `n` disks to read. With that many
+    /// shards, it survives a bad block in one of them.
+    pub fn for_metadata(n: usize, k_of_data: usize) -> Result<Code, CodeError> {
+        check_disks(n)?;
+        let code = match k_of_data {
+            1 => Code::new(Definition::DoubleMirror { n: n as u8 }),
+            k if (2..n).contains(&k) => return Code::build(&Spec::new(Family::Rs, k - 1, 0), n),
+            _ => None,
+        };
+        code.ok_or_else(|| {
+            CodeError::new(
+                format!("no code on {n} disks has k={k_of_data}"),
+                "choose one from `qcfs codes`",
+            )
+        })
     }
 
     /// The codes that fit `n` disks and whose k is `wanted`, not yet proved. A `qc-mbr` graph
@@ -76,6 +93,7 @@ fn construct(spec: &Spec, n: usize) -> Result<Code, String> {
             k: k as u8,
             points: rs::points(n),
         },
+        Family::Wise => wise::define(n, k)?,
         Family::QcMbr => mbr::define_qc(n, k, spec.d.unwrap_or(0))?,
         Family::RbtMbr => mbr::define_rbt(n, k)?,
         Family::NearMsr => Definition::NearMsr(near_msr::frozen(n, k)?),

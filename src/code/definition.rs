@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::family::near_msr::NearMsr;
+use super::family::wise::Structure;
 use super::family::{any_msr, mbr, qc_msr, rs};
 use super::{Family, Rows, Spec};
 
@@ -37,13 +38,23 @@ pub enum Definition {
         points: Vec<u8>,
     },
     NearMsr(NearMsr),
+    /// From format 2 on. Its sizes fix its coefficients.
+    Wise {
+        n: u8,
+        k: u8,
+    },
+    /// From format 2 on. A mirror in which each shard holds the symbol twice.
+    DoubleMirror {
+        n: u8,
+    },
 }
 
 impl Definition {
     pub fn family(&self) -> Family {
         match self {
             Self::QcMsr { .. } => Family::QcMsr,
-            Self::Rs { .. } => Family::Rs,
+            Self::Rs { .. } | Self::DoubleMirror { .. } => Family::Rs,
+            Self::Wise { .. } => Family::Wise,
             Self::AnyMsr { .. } => Family::AnyMsr,
             Self::QcMbr { .. } => Family::QcMbr,
             Self::RbtMbr { .. } => Family::RbtMbr,
@@ -54,7 +65,9 @@ impl Definition {
     pub fn k(&self) -> usize {
         match self {
             Self::QcMsr { zeta } => zeta.len(),
+            Self::DoubleMirror { .. } => 1,
             Self::Rs { k, .. }
+            | Self::Wise { k, .. }
             | Self::AnyMsr { k, .. }
             | Self::QcMbr { k, .. }
             | Self::RbtMbr { k, .. }
@@ -83,6 +96,8 @@ impl Definition {
             } => mbr::qc_shards(usize::from(*n), offsets, zeta),
             Self::RbtMbr { n, points, .. } => mbr::rbt_shards(usize::from(*n), k, points),
             Self::NearMsr(code) => code.shards(),
+            Self::Wise { n, .. } => Structure::new(usize::from(*n), k)?.shards(),
+            Self::DoubleMirror { n } => Some(vec![vec![vec![1]; 2]; usize::from(*n)]),
         }
     }
 }

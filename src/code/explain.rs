@@ -198,6 +198,11 @@ impl Code {
                 (numbered("f", k).chain(numbered("g", k)).collect(), places)
             }
             Definition::NearMsr(_) => (places[..k].concat(), places),
+            Definition::Wise { .. } => {
+                let name = |at: usize| places[at % k][at / k].clone();
+                ((0..b).map(name).collect(), places)
+            }
+            Definition::DoubleMirror { .. } => (numbered("f", b).collect(), places),
         })
     }
 
@@ -226,6 +231,14 @@ impl Code {
                 auxiliary vector uᵢ starts at zero, and a repair may change it."
                     .into()
             }
+            Definition::DoubleMirror { .. } => "Every disk stores the data f twice.".into(),
+            Definition::Wise { .. } => format!(
+                "Disk i stores α = {} symbols c[i,j], which on the first {} disks are the data. Each symbol \
+                 belongs to one or two of α checks, and one in {} of the checks rebuilds a disk.",
+                self.alpha(),
+                self.k(),
+                self.n() - self.k()
+            ),
             Definition::NearMsr(near) => format!(
                 "Disk i stores α = {} symbols c[i,j], and shifting all disks by one gives another codeword. \
                  The helpers send Σβ = {} symbols.",

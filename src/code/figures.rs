@@ -3,9 +3,9 @@
 use serde::Serialize;
 
 use super::planner::make_plan;
-use super::{Code, Fetch, Plan, Source, Want};
+use super::{Code, Family, Fetch, Plan, Source, Want};
 
-/// Rebuilding one lost disk from the others.
+/// Rebuilding one lost disk from the others: the mean over the slots, where they differ.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct RepairCost {
     pub helpers: usize,
@@ -38,15 +38,19 @@ impl Code {
     /// `None` if disk 0 cannot be rebuilt, which a code that passes its proof rules out.
     pub fn figures(&self) -> Option<Figures> {
         let (n, k, alpha, b) = (self.n(), self.k(), self.alpha(), self.b());
-        let cost = |plan: Plan| {
-            let per_byte = |symbols: usize| symbols as f64 / alpha as f64;
-            RepairCost {
-                helpers: plan.fetches.len(),
-                read_per_byte: per_byte(plan.fetches.iter().map(|f| f.symbols.len()).sum()),
-                sent_per_byte: per_byte(plan.fetches.iter().map(Fetch::inputs).sum()),
-            }
+        let slots = if self.family() == Family::Wise { n } else { 1 };
+        let cost = |traffic_is_dear| {
+            let plans = (0..slots).map(|lost| self.lone_repair(lost, traffic_is_dear));
+            let plans: Vec<Plan> = plans.collect::<Option<_>>()?;
+            let fetches = || plans.iter().flat_map(|plan| &plan.fetches);
+            let per_byte = |symbols: usize| symbols as f64 / (alpha * slots) as f64;
+            Some(RepairCost {
+                helpers: fetches().count().div_ceil(slots),
+                read_per_byte: per_byte(fetches().map(|f| f.symbols.len()).sum()),
+                sent_per_byte: per_byte(fetches().map(Fetch::inputs).sum()),
+            })
         };
-        let least_sent = cost(self.lone_repair(0, true)?);
+        let least_sent = cost(true)?;
         let share = alpha as f64 / b as f64;
         Some(Figures {
             spec: self.spec(),
@@ -56,7 +60,7 @@ impl Code {
             b,
             usable: b as f64 / (n * alpha) as f64,
             can_lose: n - k,
-            least_read: cost(self.lone_repair(0, false)?),
+            least_read: cost(false)?,
             least_sent,
             cut_set_bound: least_traffic(k, least_sent.helpers, share)
                 .map(|gamma| (gamma / share).max(1.0)),

@@ -1,26 +1,37 @@
 //! A code as the engine sees it, whatever its family: a generator matrix cut into shards.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::definition::Definition;
 use super::family::rs;
+use super::proof::{Flaw, Proof, prove};
 use super::{Family, MAX_ALPHA, MAX_DISKS, Rows};
-use crate::gf::unit_position;
+use crate::gf::{Field, Transform, unit_position};
 
 /// A code for a fixed number of disks. It is serialised as its [`Definition`].
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct Code {
     definition: Definition,
+    generator: Arc<Generator>,
+}
+
+/// What follows from a definition. The clones of a code share it.
+struct Generator {
     shards: Vec<Rows>,
     /// For each data symbol, where it is stored in the clear.
     copies: Vec<Vec<(usize, usize)>>,
+    proof: OnceLock<Result<Proof, Flaw>>,
+    encoder: OnceLock<Transform>,
 }
 
-impl Code {
+impl Generator {
     /// `None` unless all dimensions agree and every data symbol is stored in the clear.
-    pub(super) fn new(definition: Definition) -> Option<Code> {
+    fn new(definition: &Definition) -> Option<Arc<Generator>> {
         let shards = definition.shards()?;
         let alpha = shards.first()?.len();
         let b = shards.first()?.first()?.len();
@@ -31,12 +42,58 @@ impl Code {
             && shards
                 .iter()
                 .all(|rows| rows.len() == alpha && rows.iter().all(|row| row.len() == b));
-        let copies = sound.then(|| find_copies(&shards, b))??;
+        Some(Arc::new(Generator {
+            copies: sound.then(|| find_copies(&shards, b))??,
+            shards,
+            proof: OnceLock::new(),
+            encoder: OnceLock::new(),
+        }))
+    }
+}
+
+impl Code {
+    /// `None` if the definition describes no code.
+    pub(super) fn new(definition: Definition) -> Option<Code> {
+        /// These are slow to solve and prove, and every root names them again. All take 3 MiB.
+        static WISE: Mutex<BTreeMap<(u8, u8), Arc<Generator>>> = Mutex::new(BTreeMap::new());
+        let generator = match definition {
+            Definition::Wise { n, k } => {
+                let mut known = WISE.lock();
+                let generator = known.get(&(n, k)).cloned();
+                let generator = generator.or_else(|| Generator::new(&definition))?;
+                known.entry((n, k)).or_insert(generator).clone()
+            }
+            _ => Generator::new(&definition)?,
+        };
         Some(Code {
             definition,
-            shards,
-            copies,
+            generator,
         })
+    }
+
+    /// Checks recovery from any k disks.
+    pub fn prove(&self) -> Result<Proof, Flaw> {
+        let check = || prove(Field::gf256(), self.shards(), self.k());
+        self.generator.proof.get_or_init(check).clone()
+    }
+
+    /// Takes the data symbols to the stored ones that are no copies, in the order of the slots.
+    pub fn encoder(&self) -> &Transform {
+        self.generator.encoder.get_or_init(|| {
+            let mut rows = self.shards().concat();
+            rows.retain(|row| unit_position(row).is_none());
+            Transform::new(&rows)
+        })
+    }
+
+    /// Whether a pool of format 1 can record it.
+    pub fn is_in_format_1(&self) -> bool {
+        self.family() != Family::Wise && !self.is_double_mirror()
+    }
+
+    /// Whether each shard holds all the data twice, as that of a mirror's metadata does.
+    pub fn is_double_mirror(&self) -> bool {
+        matches!(self.definition, Definition::DoubleMirror { .. })
     }
 
     pub(super) fn definition(&self) -> &Definition {
@@ -54,7 +111,7 @@ impl Code {
 
     /// The number of disks.
     pub fn n(&self) -> usize {
-        self.shards.len()
+        self.generator.shards.len()
     }
 
     /// Any k disks hold everything.
@@ -64,28 +121,28 @@ impl Code {
 
     /// The symbols that each disk stores of a stripe, at most 64.
     pub fn alpha(&self) -> usize {
-        self.shards[0].len()
+        self.generator.shards[0].len()
     }
 
     /// The data symbols in a stripe.
     pub fn b(&self) -> usize {
-        self.copies.len()
+        self.generator.copies.len()
     }
 
     /// The b coefficients of a stored symbol.
     pub fn row(&self, slot: usize, symbol: usize) -> &[u8] {
-        &self.shards[slot][symbol]
+        &self.generator.shards[slot][symbol]
     }
 
     /// The α rows of each slot.
     pub(super) fn shards(&self) -> &[Rows] {
-        &self.shards
+        &self.generator.shards
     }
 
     /// Each (slot, symbol) that holds a data symbol in the clear; there is at least one. Taking
     /// the first of each spreads a long read over the disks.
     pub fn copies(&self, data_index: usize) -> &[(usize, usize)] {
-        &self.copies[data_index]
+        &self.generator.copies[data_index]
     }
 
     /// Whether a repair may give a shard other rows than the code's, which it must then record.
@@ -126,6 +183,14 @@ fn find_copies(shards: &[Rows], b: usize) -> Option<Vec<Vec<(usize, usize)>>> {
     }
     Some(copies)
 }
+
+impl PartialEq for Code {
+    fn eq(&self, other: &Code) -> bool {
+        self.definition == other.definition
+    }
+}
+
+impl Eq for Code {}
 
 impl fmt::Debug for Code {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

@@ -4,6 +4,7 @@
 //! hold everything. A stored symbol is described by its *row*: its b coefficients over the data.
 
 mod build;
+pub mod capacity;
 mod definition;
 mod explain;
 mod family;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::family::qc_msr;
+use super::family::{qc_msr, wise};
 use crate::text::printable;
 
 /// Why a SPEC cannot be used, and the nearest that can.
@@ -31,11 +31,13 @@ pub enum Family {
     AnyMsr,
     NearMsr,
     Rs,
+    Wise,
 }
 
 impl Family {
-    pub const ALL: [Family; 6] = [
+    pub const ALL: [Family; 7] = [
         Self::QcMsr,
+        Self::Wise,
         Self::Rs,
         Self::AnyMsr,
         Self::NearMsr,
@@ -51,6 +53,7 @@ impl Family {
             Self::AnyMsr => "any-msr",
             Self::NearMsr => "near-msr",
             Self::Rs => "rs",
+            Self::Wise => "wise",
         }
     }
 
@@ -88,6 +91,31 @@ impl Spec {
             true => Spec::new(Family::QcMsr, n / 2, 0),
             false => Spec::new(Family::Rs, n.div_ceil(2), 0),
         })
+    }
+
+    /// The code with the cheapest repair among those that survive the loss of `parity` of `n` disks
+    /// in the least space, and save on every kind of disk.
+    pub fn cheapest_repair(n: usize, parity: usize) -> Result<Spec, CodeError> {
+        super::build::check_disks(n)?;
+        if !(1..n).contains(&parity) {
+            return Err(CodeError::new(
+                format!(
+                    "stripes of {n} disks take a parity from 1 to {}, not {parity}",
+                    n - 1
+                ),
+                format!(
+                    "the nearest that fits is --parity {}",
+                    parity.clamp(1, n - 1)
+                ),
+            ));
+        }
+        let family = match n - parity {
+            1 => Family::Rs,
+            k if wise::define(n, k).is_ok() => Family::Wise,
+            k if k == parity && qc_msr::fits(n) => Family::QcMsr,
+            _ => Family::Rs,
+        };
+        Ok(Spec::new(family, n - parity, 0))
     }
 
     pub fn family(&self) -> Family {
@@ -201,6 +229,7 @@ fn family_named(name: &str) -> Result<Family, CodeError> {
     let typed = squeeze(name);
     let nearest = match typed.as_str() {
         "reedsolomon" | "mirror" | "raid1" | "raid5" | "raid6" => Family::Rs,
+        "wisecode" => Family::Wise,
         _ => Family::ALL
             .into_iter()
             .min_by_key(|family| strsim::damerau_levenshtein(&typed, &squeeze(family.name())))

@@ -5,3 +5,4 @@ pub mod mbr;
 pub mod near_msr;
 pub mod qc_msr;
 pub mod rs;
+pub mod wise;

@@ -1,12 +1,13 @@
 //! Turns "these symbols are wanted, those are readable" into the cheapest reads and a matrix.
 
 mod cache;
+mod checks;
 mod recipe;
 mod select;
 
 use std::sync::Arc;
 
-use super::{Code, Rows, unit_row};
+use super::{Code, Family, Rows, unit_row};
 use crate::gf::Transform;
 use cache::Cache;
 
@@ -134,7 +135,15 @@ pub(super) fn make_plan(code: &Code, want: &Want, sources: &[Source]) -> Option<
     helpers.sort_by_key(|helper| helper.source.slot);
     helpers.dedup_by_key(|helper| helper.source.slot);
 
-    let mut stored = select::cheapest(code, &helpers, &wanted_rows(code, want)?)?;
+    let has_own_rows = |helper: &Helper| {
+        helper.source.rows.is_none() || helper.rows == code.shards()[helper.source.slot]
+    };
+    let has_checks = code.family() == Family::Wise && helpers.iter().all(has_own_rows);
+    let symbols = has_checks.then(|| checks::stored_symbols(code, want));
+    let mut stored = match symbols.flatten() {
+        Some(symbols) => checks::cheapest(code, &helpers, &symbols)?,
+        None => select::cheapest(code, &helpers, &wanted_rows(code, want)?)?,
+    };
     let Want::Shards(slots) = want else {
         return Some(stored.plan);
     };

@@ -46,7 +46,10 @@ pub fn cheapest(code: &Code, helpers: &[Helper], wanted: &[Vec<u8>]) -> Option<C
 /// Whether it pays to choose among parities. In a dense code that saves a sub-symbol at best, and
 /// scatters the reads over more disks.
 fn is_sparse(code: &Code) -> bool {
-    !matches!(code.family(), Family::NearMsr | Family::Rs | Family::RbtMbr)
+    !matches!(
+        code.family(),
+        Family::NearMsr | Family::Rs | Family::RbtMbr | Family::Wise
+    )
 }
 
 /// The cheapest copy of each symbol that can be had: cheapest first, then data before parity,

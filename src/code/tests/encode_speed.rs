@@ -23,7 +23,7 @@ fn measure() {
     let code = code(spec, n);
     let mut rows = code.shards().concat();
     rows.retain(|row| crate::gf::unit_position(row).is_none());
-    let transform = Transform::new(&rows);
+    let transform = code.encoder();
 
     let mut memory = vec![0; (code.b() + rows.len()) * symbol_bytes + PAGE_BYTES];
     fastrand::Rng::with_seed(6).fill(&mut memory);

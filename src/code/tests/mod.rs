@@ -8,6 +8,7 @@ mod papers;
 mod planning;
 mod recorded;
 mod specs;
+mod wise;
 
 use std::sync::Arc;
 
@@ -36,6 +37,10 @@ const SAMPLES: &[(&str, usize)] = &[
     ("rbt-mbr:k=2", 6),
     ("near-msr:k=3", 5),
     ("near-msr:k=4", 7),
+    ("wise:k=2", 4),
+    ("wise:k=4", 6),
+    ("wise:k=4", 7),
+    ("wise:k=3", 7),
 ];
 
 fn soak() -> bool {

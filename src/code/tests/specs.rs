@@ -91,6 +91,9 @@ fn a_refusal_names_the_cause_and_the_next_step() {
         ("rbt-mbr:k=3", 24, "3 to 23", "fits is rs:k=3 "),
         ("near-msr:k=4", 9, "(9,5)", "fits is near-msr:k=5 "),
         ("near-msr:k=4", 8, "(7,4)", "fits is any-msr:k=4 "),
+        ("wise:k=5", 6, "2 to 4 more disks", "fits is wise:k=4 "),
+        ("wise:k=2", 9, "2 to 4 more disks", "fits is wise:k=5 "),
+        ("wise:k=23", 25, "at most 24", "fits is rs:k=23 "),
         ("rs:k=1", 1, "at least 2 disks", "mirror"),
         ("rs:k=3", 256, "at most 255", "several pools"),
     ] {
