@@ -23,6 +23,7 @@ mod spare;
 mod status;
 mod target;
 mod umount;
+mod upgrade;
 mod values;
 
 use std::ffi::OsString;
@@ -65,6 +66,7 @@ enum Command {
     Replace(replace::Args),
     Reshape(reshape::Args),
     Spare(spare::Args),
+    Upgrade(upgrade::Args),
     Extract(extract::Args),
     Codes(codes::Args),
     Serve(serve::Args),
@@ -92,6 +94,7 @@ fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<Exit> {
         Command::Replace(args) => replace::run(args),
         Command::Reshape(args) => reshape::run(args),
         Command::Spare(args) => spare::run(args),
+        Command::Upgrade(args) => upgrade::run(args),
         Command::Extract(args) => extract::run(args),
         Command::Codes(args) => codes::run(args),
         Command::Serve(args) => serve::run(args),

@@ -51,6 +51,7 @@ impl Handler {
             }
             Request::RemoveSpare(disk) => pool.remove_spare(&disk)?,
             Request::Commit => self.fs.commit()?,
+            Request::Upgrade => self.fs.upgrade()?,
         }
         Ok(Response::Done)
     }

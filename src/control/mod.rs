@@ -65,6 +65,7 @@ pub enum Request {
     AddSpare(Address),
     RemoveSpare(Address),
     Commit,
+    Upgrade,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -188,6 +188,11 @@ impl Fs {
         self.reaping_if_full(|| self.store().commit())
     }
 
+    /// Moves the pool to the newest format.
+    pub fn upgrade(&self) -> pool::Result<()> {
+        self.reaping_if_full(|| self.store().upgrade())
+    }
+
     /// Makes every change so far durable, in the quickest way.
     pub fn sync(&self) -> Result<()> {
         Ok(self.reaping_if_full(|| self.store().sync())?)

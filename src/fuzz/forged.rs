@@ -9,7 +9,9 @@ use crate::disk::blocks::{self, BLOCK, STRIDE};
 use crate::disk::sim::{Contents, End, World};
 use crate::disk::{Address, Buffer};
 use crate::fs::{self, Caller, Fs, New, ROOT};
+use crate::pool::format::Format;
 use crate::pool::format::history::Stamp;
+use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
 use crate::pool::format::sectors::{Purpose, SectorCodec};
 use crate::pool::format::segment::ShardName;
@@ -58,7 +60,12 @@ impl Fixture {
     fn new() -> Self {
         let world = World::new(0);
         let disks = ["/a", "/b", "/c", "/d"].map(|path| Address::of_path(path.into()));
-        Pool::format(&disks, Some("any-msr:k=2"), &options(&world, 1)).unwrap();
+        Pool::format(
+            &disks,
+            &pool::Blueprint::of("any-msr:k=2"),
+            &options(&world, 1),
+        )
+        .unwrap();
         let fs = Fs::open(&disks, options(&world, 2), fs::Options::default()).unwrap();
         let pool = u128::from_str_radix(&fs.pool().id(), 16).unwrap();
         add_file(&fs, FILES[0]).unwrap();
@@ -133,8 +140,9 @@ impl Fixture {
 /// The root as it is, and with a code of each family.
 pub fn root_samples() -> Vec<Vec<u8>> {
     let (name, message) = &FIXTURE.root;
-    let with_code = |(spec, n): (&str, usize)| {
+    let with_code = |(spec, n, version): (&str, usize, u32)| {
         let mut root = Root::from_message(message).unwrap();
+        root.format = Format::plain(version);
         root.layouts[0].code = crate::code::Code::build(&spec.parse().unwrap(), n).unwrap();
         let codec = SectorCodec {
             pool: FIXTURE.pool,
@@ -147,11 +155,12 @@ pub fn root_samples() -> Vec<Vec<u8>> {
             .flatten()
     };
     let codes = [
-        ("qc-msr", 4),
-        ("rs:k=2", 4),
-        ("rbt-mbr:k=2", 4),
-        ("qc-mbr:k=2,d=2", 6),
-        ("near-msr:k=3", 5),
+        ("qc-msr", 4, 1),
+        ("qc-msr", 4, 2),
+        ("rs:k=2", 4, 2),
+        ("rbt-mbr:k=2", 4, 2),
+        ("qc-mbr:k=2,d=2", 6, 2),
+        ("near-msr:k=3", 5, 2),
     ];
     let others = codes.into_iter().filter_map(with_code);
     std::iter::once(message.clone()).chain(others).collect()
@@ -166,7 +175,9 @@ pub fn mount_root(input: &[u8]) -> bool {
 }
 
 pub fn record_samples() -> Vec<Vec<u8>> {
-    vec![FIXTURE.record.1.clone()]
+    let message = &FIXTURE.record.1;
+    let record = Record::from_message(message, &Format::default()).unwrap();
+    vec![message.clone(), record.to_message(&Format::plain(1))]
 }
 
 pub fn mount_record(input: &[u8]) -> bool {

@@ -6,13 +6,14 @@ use crate::disk::blocks::{self, BLOCK};
 use crate::meta::keys::Key;
 use crate::meta::records::{Counter, Entry, Inode, InodeNumber, Link, Record as _};
 use crate::pool::format::geometry::Geometry;
+use crate::pool::format::hashes::Hashes;
 use crate::pool::format::history::Stamp;
 use crate::pool::format::label::Label;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
 use crate::pool::format::sectors::{Purpose, SECTOR, SectorCodec};
-use crate::pool::format::segment::{self, Kind, Segment, ShardName, TAG_BYTES};
-use crate::pool::format::{FormatError, encode};
+use crate::pool::format::segment::{self, Account, Kind, Segment, ShardName, TAG_BYTES};
+use crate::pool::format::{Format, FormatError, encode, v1};
 use crate::pool::{self, Place, Tag};
 
 const LABEL: Label = Label {
@@ -20,15 +21,22 @@ const LABEL: Label = Label {
     seat: 2,
     member: 3,
 };
-const SEGMENT: Segment = Segment {
-    number: pool::SegmentId(5),
-    nonce: 6,
-    layout: 0,
-    kind: Kind::Data,
-    len: 30_024,
-    data_len: 30_000,
-    live_bytes: 100,
-};
+const ACCOUNT: Account = Account::new(pool::SegmentId(5), Kind::Data, 30_024, 30_000);
+
+fn segment() -> Segment {
+    let hashes = Hashes {
+        data: 1 << 100,
+        shards: vec![1, 2, 3],
+    };
+    Segment {
+        hashes: Some(hashes.into()),
+        ..Segment::new(ACCOUNT.number, 6, 0, Kind::Data, ACCOUNT.len)
+    }
+}
+
+fn formats() -> [Format; 2] {
+    [Format::plain(1), Format::default()]
+}
 
 pub fn sector_samples() -> Vec<Vec<u8>> {
     let (stamp, message) = &FIXTURE.record;
@@ -62,7 +70,7 @@ fn label_framing() -> SectorCodec {
 
 /// The message in a label, and the names of a home, a root and a shard.
 pub fn label_samples() -> Vec<Vec<u8>> {
-    let messages = label_framing().unwrap_all([&LABEL.to_bytes()[..]]);
+    let messages = label_framing().unwrap_all([&LABEL.to_bytes(&Format::default())[..]]);
     let names = [
         LABEL.home(),
         FIXTURE.root.0.file(),
@@ -76,8 +84,13 @@ pub fn label(input: &[u8]) -> bool {
     let name = String::from_utf8_lossy(input);
     let wrapped = label_framing().wrap(Stamp::default(), input, 1);
     let verdict = LABEL.check(&wrapped);
-    assert_eq!(verdict.is_ok(), *wrapped == *LABEL.to_bytes());
-    assert_ne!(LABEL.check(input), Ok(()));
+    assert!(
+        verdict
+            .iter()
+            .all(|format| *wrapped == *LABEL.to_bytes(format))
+    );
+    assert!(verdict.is_ok() || formats().iter().all(|it| *wrapped != *LABEL.to_bytes(it)));
+    assert!(LABEL.check(input).is_err());
     verdict != Err(FormatError::Damaged)
         || Label::of_home(&name).is_some()
         || RootName::of_file(&name).is_some()
@@ -95,17 +108,31 @@ pub fn root(input: &[u8]) -> bool {
 }
 
 pub fn record(input: &[u8]) -> bool {
-    Record::from_message(input)
-        .inspect(|record| assert!(Record::from_message(&encode(record)).is_ok()))
-        .is_ok()
+    let is_read = |format: Format| {
+        let is_kept =
+            |it: &Record| assert!(Record::from_message(&it.to_message(&format), &format).is_ok());
+        Record::from_message(input, &format)
+            .inspect(is_kept)
+            .is_ok()
+    };
+    formats().map(is_read).contains(&true)
 }
 
 pub fn node_samples() -> Vec<Vec<u8>> {
     let entries = [
-        (SEGMENT.number.0, pool::Entry::Segment(SEGMENT)),
-        (1 << 56, pool::Entry::Place(SEGMENT.whole())),
+        pool::Entry::Both(v1::Segment::join(&segment(), &ACCOUNT)),
+        pool::Entry::Segment(segment()),
+        pool::Entry::Account(ACCOUNT),
     ];
-    vec![encode(&std::collections::BTreeMap::from(entries))]
+    let node = |entry| {
+        [
+            (ACCOUNT.number.0, entry),
+            (1 << 56, pool::Entry::Place(ACCOUNT.data())),
+        ]
+    };
+    entries
+        .map(|it| encode(&std::collections::BTreeMap::from(node(it))))
+        .into()
 }
 
 pub fn node(input: &[u8]) -> bool {
@@ -123,19 +150,12 @@ pub fn shard_samples() -> Vec<Vec<u8>> {
         },
         [0; TAG_BYTES],
     );
-    segment::encode_tag(
-        tag,
-        Place {
-            len: 30_000,
-            ..SEGMENT.whole()
-        },
-        &mut tags,
-    );
-    vec![[&encode(&SEGMENT)[..], &tags].concat()]
+    segment::encode_tag(tag, ACCOUNT.data(), &mut tags);
+    vec![[&encode(&ACCOUNT)[..], &tags].concat()]
 }
 
 pub fn shard(input: &[u8]) -> bool {
-    let entry = postcard::take_from_bytes::<Segment>(input).ok();
+    let entry = postcard::take_from_bytes::<Account>(input).ok();
     let Some((entry, rest)) = entry.filter(|(entry, _)| entry.is_sound()) else {
         return false;
     };
@@ -165,7 +185,7 @@ pub fn index_samples() -> Vec<Vec<u8>> {
         inode.encode(),
         entry.encode(),
         link.encode(),
-        SEGMENT.whole().encode(),
+        ACCOUNT.data().encode(),
     ];
     let keys = [
         Key::Name(InodeNumber(1), b"name"),

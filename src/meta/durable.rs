@@ -84,6 +84,15 @@ impl Store {
         Ok(())
     }
 
+    /// Moves the pool to the newest format, with every change so far.
+    pub fn upgrade(&self) -> Result<()> {
+        self.admit(Need::Nothing)?;
+        let mut committer = self.pool.committer();
+        self.write_confirmed_root(&mut committer, false)?;
+        committer.upgrade()?;
+        self.write_root(committer, false)
+    }
+
     /// Whether a commit would have anything to do.
     pub fn is_dirty(&self) -> bool {
         !self.pool.is_read_only()
@@ -92,16 +101,25 @@ impl Store {
                 || self.index.lock().wants_commit())
     }
 
-    /// Writes a root, and a second if the first took over a change from an earlier mount.
     pub(super) fn write_root(&self, mut committer: Committer, is_last: bool) -> Result<()> {
-        let replaced = self.write_one_root(&mut committer, is_last)?;
-        if committer.owes_confirmation() {
-            self.write_one_root(&mut committer, is_last)?;
-        }
+        let replaced = self.write_confirmed_root(&mut committer, is_last)?;
         // Freeing a large layer is slow, and need not keep the next commit waiting.
         drop(committer);
         drop(replaced);
         Ok(())
+    }
+
+    /// Writes a root, and a second if the first took over a change from an earlier mount.
+    fn write_confirmed_root(
+        &self,
+        committer: &mut Committer,
+        is_last: bool,
+    ) -> Result<impl Sized + use<>> {
+        let replaced = self.write_one_root(committer, is_last)?;
+        if committer.owes_confirmation() {
+            self.write_one_root(committer, is_last)?;
+        }
+        Ok(replaced)
     }
 
     /// Returns the read view and the changes that the root has replaced.

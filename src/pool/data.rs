@@ -30,6 +30,12 @@ impl Pool {
         self.catalog.account(retained, freed, by_user);
     }
 
+    /// Has the next root written at once, and count as a change by a user.
+    pub fn note_user_change(&self) {
+        self.catalog.account(&[], &[], true);
+        self.membership.require_root();
+    }
+
     pub fn start_writing(&self) {
         self.appender.start_writing();
     }
@@ -82,11 +88,14 @@ impl Pool {
     /// The bytes in all pages, and the index's part of the last root.
     pub fn index_state(&self) -> (u64, Vec<u8>) {
         let contents = self.catalog.contents();
-        (contents.pages.live_bytes, contents.index.clone())
+        (
+            contents.logical.pages.live_bytes,
+            contents.logical.index.clone(),
+        )
     }
 
     pub fn tags(&self, segment: SegmentId) -> Result<Vec<(Tag, Place)>> {
-        self.catalog.tags(&self.catalog.existing(segment)?)
+        self.catalog.tags(segment)
     }
 }
 
@@ -114,6 +123,6 @@ impl Pool {
 
     #[cfg(test)]
     pub fn live_data_bytes(&self) -> u64 {
-        self.catalog.used_bytes() - self.catalog.contents().pages.live_bytes
+        self.catalog.used_bytes() - self.catalog.contents().logical.pages.live_bytes
     }
 }

@@ -66,6 +66,15 @@ pub enum Refusal {
     Other(String),
 }
 
+impl Refusal {
+    /// For something that a pool in format 1 cannot have.
+    pub fn needs_upgrade(what: impl Display) -> Self {
+        Self::Other(format!(
+            "the pool has format 1, which lacks {what}; move it to format 2 with `qcfs upgrade`"
+        ))
+    }
+}
+
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {

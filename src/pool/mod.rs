@@ -42,6 +42,7 @@ pub use catalog::{Entry, decode_node};
 pub use catalog::{PAGE_BYTES, Page, Pages};
 pub use commit::{Committer, Urgency};
 pub use error::{Error, Refusal, Result};
+pub use open::Blueprint;
 pub use options::Options;
 pub use place::{Place, SegmentId, Tag};
 

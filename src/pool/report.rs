@@ -2,7 +2,7 @@
 
 use super::format::root::Role;
 use super::membership::Roster;
-use super::status::{CodeStatus, Progress, Repair, Space, Status};
+use super::status::{CodeStatus, FormatStatus, Progress, Repair, Space, Status, Upgrade};
 use super::{Error, Pool};
 
 const UNPROVEN: &str = "Too few disks were there at the start to prove that this is the newest state: \
@@ -33,6 +33,16 @@ impl Pool {
             .chain(roster.warnings(options));
         Status {
             pool: self.id(),
+            format: FormatStatus {
+                version: roster.format.version,
+                features: roster
+                    .format
+                    .feature_names()
+                    .into_iter()
+                    .map(String::from)
+                    .collect(),
+            },
+            upgrade: self.upgrade_left(&roster),
             state: health.state,
             can_lose: health.can_lose,
             code: CodeStatus::of(&roster.current.layout.code),
@@ -59,6 +69,15 @@ impl Pool {
         }
     }
 
+    fn upgrade_left(&self, roster: &Roster) -> Upgrade {
+        if roster.format.is_v1() {
+            return Upgrade::default();
+        }
+        Upgrade {
+            unhashed_bytes: self.catalog.contents().physical.unhashed_bytes,
+        }
+    }
+
     fn reshape_progress(&self, roster: &Roster, repair: &Repair) -> Option<Progress> {
         if roster.former.is_empty() {
             let is_joining = roster
@@ -69,10 +88,13 @@ impl Pool {
                 .then(|| repair.progress.unwrap_or_default());
         }
         let contents = self.catalog.contents();
-        let recoded = contents.layout_bytes.get(&roster.current.layout.id);
+        let recoded = contents
+            .physical
+            .layout_bytes
+            .get(&roster.current.layout.id);
         Some(Progress {
             done_bytes: recoded.copied().unwrap_or(0),
-            total_bytes: contents.segment_bytes(),
+            total_bytes: contents.physical.segment_bytes(),
         })
     }
 }

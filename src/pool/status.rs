@@ -5,6 +5,10 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub pool: String,
+    #[serde(default)]
+    pub format: FormatStatus,
+    #[serde(default)]
+    pub upgrade: Upgrade,
     pub state: State,
     /// How many more disks may go.
     pub can_lose: usize,
@@ -36,6 +40,28 @@ pub enum State {
     Degraded,
     Repairing,
     Unavailable,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FormatStatus {
+    pub version: u32,
+    pub features: Vec<String>,
+}
+
+/// A daemon that does not say has format 1.
+impl Default for FormatStatus {
+    fn default() -> Self {
+        Self {
+            version: 1,
+            features: Vec::new(),
+        }
+    }
+}
+
+/// What the guarantees of format 2 have yet to reach, of that which was written in format 1.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Upgrade {
+    pub unhashed_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

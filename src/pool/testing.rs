@@ -16,7 +16,7 @@ use super::damage::DamageLog;
 use super::format::history::{History, MountId};
 use super::format::label::Label;
 use super::format::root::{MemberRecord, Role, Root, ScrubRecord};
-use super::format::segment::{Kind, Segment};
+use super::format::segment::{Account, Kind, Segment};
 use super::io::{Link, make_homes};
 use super::membership::{Coding, Membership, Roster};
 use super::monitor::Monitor;
@@ -220,17 +220,25 @@ impl Rig {
 
     /// Writes a segment through the store alone.
     pub fn put(&self, bytes: &[u8]) -> (Segment, Place) {
+        let (segment, _, place) = self.put_with_account(bytes);
+        (segment, place)
+    }
+
+    pub fn put_with_account(&self, bytes: &[u8]) -> (Segment, Account, Place) {
         let mut open = self.store().begin_segment(Kind::Data);
         let place = open.add(TAG, bytes).unwrap();
-        let sealed = self.store().seal(open);
-        self.store().put(&sealed).unwrap();
-        (sealed.segment, place)
+        let sealed = open.seal();
+        (
+            self.store().put(&sealed).unwrap().segment,
+            sealed.account,
+            place,
+        )
     }
 
     /// Also lists it, and counts its bytes as live.
     pub fn keep(&self, bytes: &[u8]) -> (Segment, Place) {
-        let (segment, place) = self.put(bytes);
-        self.catalog().add_fresh(segment);
+        let (segment, account, place) = self.put_with_account(bytes);
+        self.catalog().add_fresh(segment.clone(), account);
         self.catalog().account(&[place], &[], true);
         (segment, place)
     }
@@ -240,12 +248,7 @@ impl Rig {
         self.catalog().cut();
         let mut edit = Edit::begin(self.catalog(), self.store().next_segment())?;
         edit.write_pages(pages.iter())?;
-        let edited = edit.finish(&Default::default(), Vec::new())?;
-        edited
-            .sealed
-            .iter()
-            .try_for_each(|it| self.store().put(it).map(drop))?;
-        Ok(edited)
+        edit.finish(&Default::default(), Vec::new())
     }
 
     pub fn commit(&self) -> Result<()> {

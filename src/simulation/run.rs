@@ -15,7 +15,7 @@ use crate::disk::{Address, Reach};
 use crate::fs::testing::{Operation, State, assert_same, contents, snapshot};
 use crate::fs::{self, Allocate, Fs};
 use crate::pool::status::DiskState;
-use crate::pool::{self, Page, Pool};
+use crate::pool::{self, Blueprint, Page, Pool};
 
 const STEPS: usize = 160;
 const CODES: [(&str, usize); 12] = [
@@ -44,13 +44,14 @@ pub enum Activity {
     Repair,
     Scrub,
     Reshape,
+    Upgrade,
     Unmount,
     Recovery,
     Other,
 }
 
 impl Activity {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Call,
         Self::Fsync,
         Self::Commit,
@@ -59,6 +60,7 @@ impl Activity {
         Self::Repair,
         Self::Scrub,
         Self::Reshape,
+        Self::Upgrade,
         Self::Unmount,
         Self::Recovery,
     ];
@@ -81,6 +83,8 @@ pub struct Run {
     /// Disks may be joining or leaving, or be spares.
     pub is_changing: bool,
     pub has_spare: bool,
+    /// The formats that the pool may have.
+    pub versions: std::ops::RangeInclusive<u32>,
     pub is_verbose: bool,
     /// Some steps run beside other threads, so the run does not replay.
     pub has_races: bool,
@@ -117,6 +121,7 @@ impl Run {
             k: 0,
             is_changing: false,
             has_spare: false,
+            versions: 1..=2,
             is_verbose: false,
             has_races: false,
             disks_made: 0,
@@ -125,9 +130,18 @@ impl Run {
 
     pub fn play(&mut self) {
         let (spec, n) = self.any_code();
-        self.tell(format!("{spec} on {n} disks"));
+        let is_v1 = self.rng.u8(..3) == 0;
+        self.tell(format!(
+            "{spec} on {n} disks, format {}",
+            2 - u8::from(is_v1)
+        ));
         let disks: Vec<Address> = (0..n).map(|_| self.new_disk()).collect();
-        Pool::format(&disks, Some(spec), &self.options()).unwrap();
+        let blueprint = Blueprint {
+            is_v1,
+            ..Blueprint::of(spec)
+        };
+        Pool::format(&disks, &blueprint, &self.options()).unwrap();
+        self.versions = if is_v1 { 1..=1 } else { 2..=2 };
         self.k = k_of(spec, n);
         self.trouble.tolerance = n - self.k;
         let mut fs = self.mount();
@@ -201,6 +215,11 @@ impl Run {
     }
 
     fn step(&mut self, fs: &Fs) -> Outcome {
+        let version = fs.pool().status().format.version;
+        assert!(
+            self.versions.contains(&version),
+            "the pool has format {version}"
+        );
         self.activity = Activity::Other;
         match self.rng.u8(..200) {
             0..30 if self.has_races => self.race(fs)?,
@@ -221,6 +240,7 @@ impl Run {
             169 => drop(fs.pool().request_scrub()),
             170 => drop(fs.pool().request_repair(&[])),
             171..174 => self.change_disks(fs),
+            174 => self.upgrade(fs)?,
             _ => self.meddle(),
         }
         Ok(())
@@ -303,6 +323,21 @@ impl Run {
         self.tell("commit".into());
         let outcome = fs.commit().inspect(|()| self.oracle.acknowledge());
         self.judge(outcome)
+    }
+
+    fn upgrade(&mut self, fs: &Fs) -> Outcome {
+        if *self.versions.start() == 2 {
+            return Ok(());
+        }
+        if self.rng.bool() {
+            self.doom();
+        }
+        (self.activity, self.versions) = (Activity::Upgrade, 1..=2);
+        self.tell("upgrade".into());
+        let outcome = fs.upgrade().inspect(|()| self.oracle.acknowledge());
+        self.judge(outcome)?;
+        self.versions = 2..=2;
+        Ok(())
     }
 
     fn compact(&mut self, fs: &Fs) -> Outcome {

@@ -81,7 +81,7 @@ fn six_disks_that_seek() {
         sites: Arc::new(move |address| world.site(address)),
         ..pool::Options::default()
     };
-    Pool::format(&bench.disks, None, &options).unwrap();
+    Pool::format(&bench.disks, &crate::pool::Blueprint::default(), &options).unwrap();
     let fs = Fs::open(&bench.disks, options, fs::Options::default()).unwrap();
     let new = New {
         mode: libc::S_IFREG,

@@ -12,8 +12,8 @@ use std::ffi::OsString;
 use clap::Parser;
 
 use super::exit::{Exit, usage_error};
-use super::{Cli, Command, log, values};
-use crate::code::Spec;
+use super::{Cli, Command, init, log, values};
+
 use crate::disk::Address;
 use background::Parent;
 use daemon::Daemon;
@@ -36,9 +36,8 @@ pub struct Args {
     /// Make the pool if none of the disks holds one, and missing directories too
     #[arg(long)]
     create: bool,
-    /// The code of a new pool, or the one that an existing pool must have; see `qcfs codes`
-    #[arg(long, value_name = "SPEC")]
-    code: Option<Spec>,
+    #[command(flatten)]
+    new: init::Flags,
     /// Stay in the foreground and log to standard error
     #[arg(short, long)]
     foreground: bool,

@@ -80,13 +80,13 @@ pub fn open(
     remarks: &mut Vec<String>,
 ) -> anyhow::Result<Arc<Fs>> {
     check_not_a_disk(args, options)?;
-    if let Some(spec) = &args.code {
+    if let Some(spec) = &args.new.code {
         check_code(spec, &args.disks, options)?;
     }
     let open = || open::when_free(&args.disks, options);
     let pool = match open() {
         Err(Refusal::NoPool(_)) if args.create => {
-            init::format(&args.disks, args.code.as_ref(), options)?;
+            init::format(&args.disks, &args.new, options)?;
             remarks.extend(init::remark_on_mix(&args.disks).map(String::from));
             open()?
         }

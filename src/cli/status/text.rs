@@ -9,7 +9,9 @@ use crate::cli::exit::Exit;
 use crate::cli::output::{count, size};
 use crate::cli::progress::fraction;
 use crate::control::Report;
-use crate::pool::status::{CodeStatus, DiskState, RepairCost, Scrub, ScrubKind, State, Status};
+use crate::pool::status::{
+    CodeStatus, DiskState, FormatStatus, RepairCost, Scrub, ScrubKind, State, Status,
+};
 
 /// The JSON has them all.
 const MAX_FILES_SHOWN: usize = 50;
@@ -39,6 +41,7 @@ pub fn text(report: &Report, colour: bool) -> String {
             .map(|warning| ("warning", warning.clone())),
     );
     rows.push(("code", code_text(&status.code)));
+    rows.push(("format", format_text(&status.format)));
     if status.state != State::Unavailable {
         let (used, free) = (size(status.space.used_bytes), size(status.space.free_bytes));
         rows.push(("space", format!("{used} used, {free} free")));
@@ -54,6 +57,14 @@ pub fn text(report: &Report, colour: bool) -> String {
     lines.extend(disk_table(status));
     lines.extend(damaged_files(&status.damaged_files));
     lines.join("\n")
+}
+
+fn format_text(FormatStatus { version, features }: &FormatStatus) -> String {
+    match (version, features.is_empty()) {
+        (1, _) => "1; see `qcfs upgrade --help`".into(),
+        (_, true) => version.to_string(),
+        (_, false) => format!("{version}, with {}", features.join(", ")),
+    }
 }
 
 fn headline(report: &Report, colour: bool) -> String {
@@ -134,6 +145,13 @@ fn next_steps(report: &Report) -> Vec<String> {
 
 fn work(status: &Status) -> Vec<(&'static str, String)> {
     let mut rows = Vec::new();
+    if status.upgrade.unhashed_bytes > 0 {
+        let left = size(status.upgrade.unhashed_bytes);
+        rows.push((
+            "upgrade",
+            format!("{left} have no hashes until a scrub has checked them"),
+        ));
+    }
     rows.extend(
         status
             .reshape

@@ -39,7 +39,7 @@ impl TestPool {
             rng: fastrand::Rng::with_seed(seed),
         };
         let options = test_pool.pool_options();
-        Pool::format(&test_pool.disks, None, &options).unwrap();
+        Pool::format(&test_pool.disks, &pool::Blueprint::default(), &options).unwrap();
         test_pool
     }
 

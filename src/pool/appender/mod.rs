@@ -18,7 +18,7 @@ use super::catalog::Catalog;
 use super::context::Context;
 use super::damage::DamageLog;
 use super::format::record::Inline;
-use super::format::segment::{Kind, Segment};
+use super::format::segment::{Account, Kind};
 use super::io::Queue;
 use super::membership::Membership;
 use super::monitor::Monitor;
@@ -98,6 +98,17 @@ impl Drop for Appended {
 }
 
 impl State {
+    fn seal(&mut self, open: OpenSegment) {
+        self.sealed
+            .insert(open.number(), (Arc::new(open.seal()), Stage::Waiting));
+    }
+
+    fn seal_open(&mut self) {
+        if let Some(open) = self.open.take() {
+            self.seal(open);
+        }
+    }
+
     fn failure(&self, horizon: SegmentId) -> Option<Error> {
         self.sealed
             .range(..horizon)
@@ -145,7 +156,7 @@ impl Appender {
                 .get_or_insert_with(|| self.publish(self.store.begin_segment(Kind::Data)));
             let before = open.payload().len();
             let Some(place) = open.add(tag, bytes) else {
-                self.seal_open(&mut state);
+                state.seal_open();
                 has_sealed = true;
                 continue;
             };
@@ -176,30 +187,19 @@ impl Appender {
     }
 
     /// Takes a segment out of memory.
-    fn forget(&self, state: &mut State, segment: &Segment) {
-        state.sealed.remove(&segment.number);
-        self.payloads.write().remove(&segment.number);
+    fn forget(&self, state: &mut State, account: &Account) {
+        state.sealed.remove(&account.number);
+        self.payloads.write().remove(&account.number);
         self.unwritten_bytes
-            .fetch_sub(segment.data_len.into(), Ordering::Relaxed);
-    }
-
-    fn seal_open(&self, state: &mut State) {
-        if let Some(open) = state.open.take() {
-            state
-                .sealed
-                .insert(open.number(), (self.store.seal(open), Stage::Waiting));
-        }
+            .fetch_sub(account.data_len.into(), Ordering::Relaxed);
     }
 
     /// Takes up a segment that the journal held.
     pub fn adopt(&self, open: OpenSegment) {
         self.unwritten_bytes
             .fetch_add(open.payload().len() as u64, Ordering::Relaxed);
-        let sealed = self.store.seal(self.publish(open));
-        self.state
-            .lock()
-            .sealed
-            .insert(sealed.segment.number, (sealed, Stage::Waiting));
+        let open = self.publish(open);
+        self.state.lock().seal(open);
     }
 
     /// Marks off all that has been appended. The open segment is sealed unless it may go inline.
@@ -210,7 +210,7 @@ impl Appender {
         let inline = match state.open.as_mut().filter(inlines) {
             Some(open) => open.take_inline(),
             None => {
-                self.seal_open(&mut state);
+                state.seal_open();
                 None
             }
         };
@@ -247,16 +247,16 @@ impl Appender {
     }
 
     fn write(&self, sealed: &Sealed) {
-        let segment = &sealed.segment;
-        let stored = self.store.put(sealed);
-        if let Ok(holders) = &stored {
-            self.catalog.add_fresh(*segment);
-            self.membership.note_holders(segment, holders);
-        }
+        let account = &sealed.account;
+        let stored = self.store.put(sealed).map(|written| {
+            self.catalog.add_fresh(written.segment.clone(), *account);
+            self.membership
+                .note_holders(&written.segment, &written.holders);
+        });
         let mut state = self.state.lock();
-        match (stored, state.sealed.get_mut(&segment.number)) {
+        match (stored, state.sealed.get_mut(&account.number)) {
             (Err(error), Some((_, stage))) => *stage = Stage::Failed(error),
-            _ => self.forget(&mut state, segment),
+            _ => self.forget(&mut state, account),
         }
         self.written.notify_all();
     }
@@ -291,30 +291,16 @@ impl Appender {
     /// deleting what did not fit makes commits possible again. Returns whether there were any.
     pub fn drop_dead(&self, cut: &DataCut) -> bool {
         let mut state = self.state.lock();
-        let dead: Vec<Segment> = (state.sealed.range(..cut.horizon))
+        let dead: Vec<Account> = (state.sealed.range(..cut.horizon))
             .filter(|(_, (_, stage))| matches!(stage, Stage::Failed(_)))
-            .map(|(_, (sealed, _))| sealed.segment)
+            .map(|(_, (sealed, _))| sealed.account)
             .filter(|it| {
                 !cut.pinned.contains(&it.number) && self.catalog.pending(it.number) == (0, 0)
             })
             .collect();
         dead.iter()
-            .for_each(|segment| self.forget(&mut state, segment));
-        drop(state);
-        // No root or record names their shards, which take the room that this commit needs.
-        self.store.discard(&dead);
-        self.store.finish_deleting();
+            .for_each(|account| self.forget(&mut state, account));
         !dead.is_empty()
-    }
-
-    /// The sealed segments that the catalog may not list yet.
-    pub fn unwritten(&self) -> Vec<Segment> {
-        self.state
-            .lock()
-            .sealed
-            .values()
-            .map(|(it, _)| it.segment)
-            .collect()
     }
 
     /// The length of a segment that is still in memory.

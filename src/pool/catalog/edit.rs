@@ -1,28 +1,27 @@
-//! Works out the map of the next root. Nothing that readers see changes here.
+//! Works out the maps of the next root, and writes their nodes. Nothing that readers see changes here.
 
-use std::collections::{BTreeMap, BTreeSet, btree_map};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::node::{BRANCH_BITS, Entry, LEAF_BITS, Node, node_of, node_tag};
+use super::node::{Entry, Node};
+use super::tree_edit::{NewTree, TreeEdit};
 use super::{Catalog, PAGE_BYTES, Page};
-use crate::pool::format::encode;
+use crate::pool::format::contents::{Contents, Map};
 use crate::pool::format::record::Deltas;
-use crate::pool::format::root::Contents;
-use crate::pool::format::segment::{Kind, Segment};
-use crate::pool::store::{Packer, Sealed};
-use crate::pool::{Place, Result, SegmentId, Tag};
+use crate::pool::format::segment::{Account, Kind, Segment};
+use crate::pool::format::v1;
+use crate::pool::store::{Packer, Shipment};
+use crate::pool::{Place, Result, SegmentId};
 
-/// With more small segments of nodes than this, the smallest half are merged.
-const MOST_SMALL_MAPS: usize = 8;
-
-/// The new entry of each segment that a commit changed, or `None` if it is gone.
-pub type Changed = BTreeMap<SegmentId, Option<Segment>>;
+/// The new account of each segment that a commit changed, or `None` if it is gone.
+pub type Changed = BTreeMap<SegmentId, Option<Account>>;
 
 pub struct Edit<'a> {
     catalog: &'a Catalog,
-    old: Arc<Contents>,
-    leaves: BTreeMap<u64, Node>,
-    branches: BTreeMap<u64, Node>,
+    shipment: Shipment<'a>,
+    physical: TreeEdit<'a>,
+    /// `None` in format 1, where `physical` serves as both.
+    logical: Option<TreeEdit<'a>>,
     deltas: Deltas,
     done: Edited,
 }
@@ -30,8 +29,8 @@ pub struct Edit<'a> {
 #[derive(Default)]
 pub struct Edited {
     pub contents: Contents,
-    /// New segments of pages and of nodes, to be durable before the root.
-    pub sealed: Vec<Arc<Sealed>>,
+    /// New segments of pages and of nodes, which are durable.
+    pub written: Vec<Segment>,
     /// To be deleted once the root is acknowledged.
     pub dead: Vec<Segment>,
     pub(super) horizon: SegmentId,
@@ -40,31 +39,54 @@ pub struct Edited {
     /// Segments without live bytes that were kept because they may gain some.
     pub(super) empty_but_pinned: Vec<SegmentId>,
     pub(super) recoded: BTreeSet<SegmentId>,
+    pub(super) hashed: Vec<Segment>,
+}
+
+impl Edited {
+    /// Takes in the new tree of the physical map.
+    pub(super) fn set_physical_tree(&mut self, new: NewTree) {
+        let physical = &mut self.contents.physical;
+        for segment in new.added {
+            physical.recount(None, Some(&segment));
+            physical.maps.insert(segment.number, segment);
+        }
+        for number in new.emptied {
+            let old = physical.maps.remove(&number);
+            physical.recount(old.as_ref(), None);
+            self.changed.insert(number, None);
+            self.dead.extend(old);
+        }
+        physical.tree = new.tree;
+        self.nodes.extend(new.nodes);
+    }
 }
 
 impl<'a> Edit<'a> {
-    /// Lists the segments before `horizon` that have become durable, and those that have been recoded.
+    /// Lists the segments before `horizon` that have become durable, and those that have been recoded or
+    /// hashed.
     pub fn begin(catalog: &'a Catalog, horizon: SegmentId) -> Result<Self> {
-        let old = catalog.contents();
-        let done = Edited {
-            contents: (*old).clone(),
-            horizon,
-            ..Edited::default()
-        };
-        let (leaves, branches, deltas) = (BTreeMap::new(), BTreeMap::new(), catalog.cut_deltas());
+        let contents = (*catalog.contents()).clone();
+        let tree = |map| TreeEdit::new(catalog, map, contents.tree(map).clone());
         let mut edit = Self {
             catalog,
-            old,
-            leaves,
-            branches,
-            deltas,
-            done,
+            shipment: Shipment::new(&catalog.store),
+            physical: tree(Map::Physical),
+            logical: (!contents.has_one_tree).then(|| tree(Map::Logical)),
+            deltas: catalog.cut_deltas(),
+            done: Edited {
+                contents,
+                horizon,
+                ..Edited::default()
+            },
         };
-        let recoded = catalog.recoded();
-        for segment in catalog.fresh(horizon) {
-            edit.set_segment(segment.number, Some(segment))?;
+        let (recoded, hashed) = (catalog.recoded(), catalog.hashed());
+        for (segment, account) in catalog.fresh(horizon) {
             edit.deltas.entry(segment.number).or_default();
+            edit.add(segment, account)?;
         }
+        hashed
+            .into_iter()
+            .try_for_each(|it| edit.record_hashes(it))?;
         recoded.into_iter().try_for_each(|it| edit.swap_in(it))?;
         Ok(edit)
     }
@@ -74,208 +96,189 @@ impl<'a> Edit<'a> {
         &mut self,
         pages: impl Iterator<Item = (&'p Page, &'p Option<Arc<[u8; PAGE_BYTES]>>)>,
     ) -> Result<()> {
-        let mut packer = Packer::new(&self.catalog.store, Kind::Page);
+        let mut packer = Packer::new(Kind::Page);
         for (page, bytes) in pages {
             let new = bytes
                 .as_ref()
-                .map(|it| packer.add(page.tag(), &it[..]))
+                .map(|it| packer.add(page.tag(), &it[..], &mut self.shipment))
                 .transpose()?;
-            let old = self
-                .set(page.key(), new.map(Entry::Place))?
-                .and_then(Entry::place);
-            for (place, sign) in [(new, 1), (old, -1)] {
+            let old = self.logical().set(page.key(), new.map(Entry::Place))?;
+            for (place, sign) in [(new, 1), (old.as_ref().and_then(Entry::place), -1)] {
                 if let Some(place) = place {
                     *self.deltas.entry(place.segment).or_default() += sign * i64::from(place.len);
                 }
             }
         }
-        for sealed in packer.finish() {
-            self.set_segment(sealed.segment.number, Some(sealed.segment))?;
-            self.done.sealed.push(sealed);
-        }
-        Ok(())
+        let mut shipped = packer.finish(&mut self.shipment)?.into_iter();
+        shipped.try_for_each(|(segment, account)| self.add(segment, account))
     }
 
-    /// Counts the live bytes up to the last cut, and drops the segments that have none and are not pinned.
+    /// Counts the live bytes up to the last cut, drops the segments that have none and are not pinned,
+    /// and waits until all that the new maps need is durable.
     pub fn finish(mut self, pinned: &BTreeSet<SegmentId>, index: Vec<u8>) -> Result<Edited> {
         for (number, bytes) in std::mem::take(&mut self.deltas) {
             self.count(number, bytes, pinned.contains(&number))?;
         }
-        self.gather_nodes();
-        self.write_nodes()?;
-        self.done.contents.index = index;
+        self.done.contents.logical.index = index;
+        self.write_logical_tree()?;
+        let (layout, maps) = (
+            self.catalog.membership.view().current.layout.id,
+            &self.done.contents.physical.maps,
+        );
+        // The other kinds of segment are recoded as they are.
+        self.physical
+            .gather(|number| maps.get(&number).is_some_and(|it| it.layout != layout));
+        self.done
+            .set_physical_tree(self.physical.finish(&mut self.shipment)?);
+        self.done.written = self.shipment.finish()?;
         Ok(self.done)
     }
 
-    fn leaf(&mut self, number: u64) -> Result<&mut Node> {
-        Ok(match self.leaves.entry(number) {
-            btree_map::Entry::Occupied(leaf) => leaf.into_mut(),
-            btree_map::Entry::Vacant(room) => {
-                room.insert((*self.catalog.leaf(&self.old, number)?).clone())
+    /// The physical map lists the segments that hold the logical one.
+    fn write_logical_tree(&mut self) -> Result<()> {
+        let Some(mut edit) = self.logical.take() else {
+            return Ok(());
+        };
+        edit.gather(|_| false);
+        let new = edit.finish(&mut self.shipment)?;
+        for segment in new.added {
+            self.set_segment(segment.number, Some(segment))?;
+        }
+        for number in new.emptied {
+            let old = self.set_segment(number, None)?;
+            self.done.dead.extend(old);
+            self.done.changed.insert(number, None);
+        }
+        self.done.contents.logical.tree = new.tree;
+        self.done.nodes.extend(new.nodes);
+        Ok(())
+    }
+
+    fn logical(&mut self) -> &mut TreeEdit<'a> {
+        self.logical.as_mut().unwrap_or(&mut self.physical)
+    }
+
+    fn segment(&self, number: SegmentId) -> Result<Option<Segment>> {
+        Ok(self.physical.get(number.0)?.and_then(|it| it.segment()))
+    }
+
+    fn account(&mut self, number: SegmentId) -> Result<Option<Account>> {
+        Ok(self.logical().get(number.0)?.and_then(|it| it.account()))
+    }
+
+    /// Lists a segment in both maps.
+    fn add(&mut self, segment: Segment, account: Account) -> Result<()> {
+        let number = segment.number;
+        if self.done.contents.has_one_tree {
+            let both = Entry::Both(v1::Segment::join(&segment, &account));
+            let old = self.physical.set(number.0, Some(both))?;
+            let Contents {
+                physical, logical, ..
+            } = &mut self.done.contents;
+            physical.recount(
+                old.as_ref().and_then(Entry::segment).as_ref(),
+                Some(&segment),
+            );
+            logical.recount(
+                old.as_ref().and_then(Entry::account).as_ref(),
+                Some(&account),
+            );
+            self.done.changed.insert(number, Some(account));
+            return Ok(());
+        }
+        self.set_segment(number, Some(segment))?;
+        self.set_account(number, Some(account))
+    }
+
+    /// Returns the old entry. In format 1 there must be one, and removing it removes the account too.
+    fn set_segment(&mut self, number: SegmentId, new: Option<Segment>) -> Result<Option<Segment>> {
+        let old = self.physical.get(number.0)?;
+        let entry = new.as_ref().map(|new| match &old {
+            Some(Entry::Both(both)) => Entry::Both(v1::Segment::join(new, &both.account())),
+            _ => Entry::Segment(new.clone()),
+        });
+        self.physical.set(number.0, entry)?;
+        let old = old.and_then(|it| it.segment());
+        self.done
+            .contents
+            .physical
+            .recount(old.as_ref(), new.as_ref());
+        Ok(old)
+    }
+
+    /// In format 1 there must be an entry, and it stays until its physical half is removed.
+    fn set_account(&mut self, number: SegmentId, new: Option<Account>) -> Result<()> {
+        let old = self.logical().get(number.0)?;
+        let entry = match (&old, &new) {
+            (Some(Entry::Both(both)), Some(new)) => {
+                Some(Entry::Both(v1::Segment::join(&both.physical(), new)))
             }
-        })
-    }
-
-    fn branch(&mut self, number: u64) -> Result<&mut Node> {
-        Ok(match self.branches.entry(number) {
-            btree_map::Entry::Occupied(branch) => branch.into_mut(),
-            btree_map::Entry::Vacant(room) => {
-                room.insert((*self.catalog.branch(&self.old, number)?).clone())
-            }
-        })
-    }
-
-    fn set(&mut self, key: u64, entry: Option<Entry>) -> Result<Option<Entry>> {
-        Ok(replace(self.leaf(key >> LEAF_BITS)?, key, entry))
-    }
-
-    fn get_segment(&mut self, SegmentId(number): SegmentId) -> Result<Option<Segment>> {
-        Ok(self
-            .leaf(number >> LEAF_BITS)?
-            .get(&number)
-            .and_then(|entry| entry.segment()))
-    }
-
-    fn set_segment(&mut self, number: SegmentId, new: Option<Segment>) -> Result<()> {
-        let old = self
-            .set(number.0, new.map(Entry::Segment))?
-            .and_then(Entry::segment);
-        self.done.contents.recount(old.as_ref(), new.as_ref());
+            (Some(Entry::Both(_)), None) => old.clone(),
+            _ => new.map(Entry::Account),
+        };
+        self.logical().set(number.0, entry)?;
+        let old = old.and_then(|it| it.account());
+        self.done
+            .contents
+            .logical
+            .recount(old.as_ref(), new.as_ref());
         self.done.changed.insert(number, new);
         Ok(())
     }
 
     fn swap_in(&mut self, new: Segment) -> Result<()> {
         self.done.recoded.insert(new.number);
-        let old = self.get_segment(new.number)?;
-        self.done.dead.push(old.unwrap_or(new));
-        old.map_or(Ok(()), |old| {
-            self.set_segment(
-                new.number,
-                Some(Segment {
-                    live_bytes: old.live_bytes,
-                    ..new
-                }),
-            )
-        })
+        let dead = match self.segment(new.number)? {
+            Some(_) => self.set_segment(new.number, Some(new))?,
+            None => Some(new),
+        };
+        self.done.dead.extend(dead);
+        Ok(())
+    }
+
+    fn record_hashes(&mut self, new: Segment) -> Result<()> {
+        let is_same = |old: &Segment| old.nonce == new.nonce;
+        let physical = &mut self.done.contents.physical;
+        if let Some(old) = physical.maps.get_mut(&new.number).filter(|it| is_same(it)) {
+            let old = std::mem::replace(old, new.clone());
+            physical.recount(Some(&old), Some(&new));
+        } else if self.segment(new.number)?.as_ref().is_some_and(is_same) {
+            self.set_segment(new.number, Some(new.clone()))?;
+        } else if new.number >= self.done.horizon {
+            // A later root lists it.
+            return Ok(());
+        }
+        self.done.hashed.push(new);
+        Ok(())
     }
 
     fn count(&mut self, number: SegmentId, bytes: i64, is_pinned: bool) -> Result<()> {
-        let segment = self.get_segment(number)?;
+        let account = self.account(number)?;
         let live_bytes = self
             .catalog
-            .checked_count(number, segment.as_ref(), bytes)?;
-        let Some(segment) = segment else {
+            .checked_count(number, account.as_ref(), bytes)?;
+        let Some(account) = account else {
             return Ok(());
         };
-        let is_dead = live_bytes == 0 && !is_pinned;
-        if is_dead {
-            self.done.dead.push(segment);
+        if live_bytes == 0 && !is_pinned {
+            return self.remove(number);
         } else if live_bytes == 0 {
             self.done.empty_but_pinned.push(number);
         }
-        self.set_segment(
+        self.set_account(
             number,
-            (!is_dead).then_some(Segment {
+            Some(Account {
                 live_bytes,
-                ..segment
+                ..account
             }),
         )
     }
 
-    /// Marks for rewriting the nodes in segments that are sparse, too many, or in an old layout.
-    fn gather_nodes(&mut self) {
-        let current = self.catalog.membership.view().current.clone();
-        let mut maps: Vec<Segment> = self.old.maps.values().copied().collect();
-        maps.sort_by_key(|map| map.live_bytes);
-        let small = maps
-            .iter()
-            .filter(|map| map.live_bytes < current.layout.segment_bytes / 4)
-            .count();
-        let is_busy = !self.leaves.is_empty();
-        let is_due = |&(rank, map): &(usize, &Segment)| {
-            let is_surplus = small > MOST_SMALL_MAPS && rank < MOST_SMALL_MAPS / 2;
-            map.layout != current.layout.id
-                || (is_busy && (is_surplus || map.live_bytes < map.data_len / 2))
-        };
-        for (_, map) in maps.iter().enumerate().filter(is_due).take(MOST_SMALL_MAPS) {
-            // What cannot be read stays where it is.
-            for (tag, place) in self.catalog.tags(map).unwrap_or_default() {
-                let _ = self.touch(tag, place);
-            }
-        }
-    }
-
-    fn touch(&mut self, tag: Tag, place: Place) -> Result<()> {
-        match (
-            self.catalog.is_live_node(&self.old, tag, place)?,
-            node_of(tag),
-        ) {
-            (true, (number, true)) => self.branch(number).map(drop),
-            (true, (number, false)) => self.leaf(number).map(drop),
-            (false, _) => Ok(()),
-        }
-    }
-
-    fn write_nodes(&mut self) -> Result<()> {
-        let mut packer = Packer::new(&self.catalog.store, Kind::Map);
-        let (mut freed, mut written) = (Vec::new(), Vec::new());
-        let mut pack = |tag: Tag, node: Node| -> Result<Option<Place>> {
-            let place = (!node.is_empty())
-                .then(|| packer.add(tag, &encode(&node)))
-                .transpose()?;
-            written.extend(place.map(|place| (place, node)));
-            Ok(place)
-        };
-        for (number, leaf) in std::mem::take(&mut self.leaves) {
-            let place = pack(node_tag(number, false), leaf)?;
-            let old = replace(
-                self.branch(number >> BRANCH_BITS)?,
-                number,
-                place.map(Entry::Place),
-            );
-            freed.extend(old.and_then(Entry::place));
-        }
-        let done = &mut self.done;
-        for (number, branch) in std::mem::take(&mut self.branches) {
-            let place = pack(node_tag(number, true), branch)?;
-            freed.extend(replace(&mut done.contents.top, number, place));
-        }
-        done.nodes = written;
-        for sealed in packer.finish() {
-            let map = Segment {
-                live_bytes: sealed.segment.data_len,
-                ..sealed.segment
-            };
-            done.contents.recount(None, Some(&map));
-            done.contents.maps.insert(map.number, map);
-            done.sealed.push(sealed);
-        }
-        for place in freed {
-            if let Some(map) = done.contents.maps.get_mut(&place.segment) {
-                map.live_bytes = map.live_bytes.saturating_sub(place.len);
-            }
-        }
-        let dead: Vec<Segment> = done
-            .contents
-            .maps
-            .values()
-            .filter(|map| map.live_bytes == 0)
-            .copied()
-            .collect();
-        for map in dead {
-            done.contents.maps.remove(&map.number);
-            done.contents.recount(Some(&map), None);
-            done.changed.insert(map.number, None);
-            done.dead.push(map);
-        }
+    /// Takes a segment out of both maps, to be deleted.
+    fn remove(&mut self, number: SegmentId) -> Result<()> {
+        self.set_account(number, None)?;
+        let old = self.set_segment(number, None)?;
+        self.done.dead.extend(old);
         Ok(())
-    }
-}
-
-fn replace<T>(map: &mut BTreeMap<u64, T>, key: u64, value: Option<T>) -> Option<T> {
-    match value {
-        Some(value) => map.insert(key, value),
-        None => map.remove(&key),
     }
 }

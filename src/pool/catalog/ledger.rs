@@ -3,9 +3,9 @@
 //! A *cut* marks off the changes that the next record or root makes durable, while later ones go on.
 
 use super::Catalog;
+use crate::pool::format::contents::Contents;
 use crate::pool::format::record::Deltas;
-use crate::pool::format::root::Contents;
-use crate::pool::format::segment::Segment;
+use crate::pool::format::segment::Account;
 use crate::pool::{Place, Result, SegmentId};
 
 #[derive(Default)]
@@ -94,11 +94,9 @@ impl Catalog {
         self.update_ledger(|ledger| {
             ledger.cut.clear();
             ledger.pending_bytes = ledger.uncut.values().fold(0, |a, &b| a.saturating_add(b));
-            ledger.live_bytes = contents
-                .data
-                .live_bytes
-                .saturating_add(contents.pages.live_bytes);
-            ledger.segment_bytes = contents.segment_bytes();
+            ledger.live_bytes = (contents.logical.data.live_bytes)
+                .saturating_add(contents.logical.pages.live_bytes);
+            ledger.segment_bytes = contents.physical.segment_bytes();
             to_recheck
                 .iter()
                 .for_each(|&segment| ledger.add(segment, 0));
@@ -109,7 +107,7 @@ impl Catalog {
     pub(super) fn checked_count(
         &self,
         number: SegmentId,
-        entry: Option<&Segment>,
+        entry: Option<&Account>,
         change: i64,
     ) -> Result<u32> {
         let live = change.saturating_add(entry.map_or(0, |it| it.live_bytes).into());
@@ -129,7 +127,7 @@ impl Catalog {
         match unwritten_bytes {
             Some(most) if usize::try_from(change).is_ok_and(|live| live <= most) => Ok(()),
             _ => self
-                .checked_count(number, self.segment(number)?.as_ref(), change)
+                .checked_count(number, self.account_of(number)?.as_ref(), change)
                 .map(drop),
         }
     }

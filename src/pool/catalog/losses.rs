@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Catalog;
+use crate::pool::format::contents::Map;
 use crate::pool::format::segment::{Kind, Segment};
 use crate::pool::{Place, Result, SegmentId};
 
@@ -10,14 +11,22 @@ impl Catalog {
     fn live_metadata(&self, segment: &Segment) -> Result<Vec<Place>> {
         if segment.kind == Kind::Page {
             return Ok(self
-                .live_pages(segment)?
+                .live_pages(segment.number)?
                 .into_iter()
                 .map(|(_, place)| place)
                 .collect());
         }
         let (contents, mut live) = (self.contents(), Vec::new());
-        for (tag, place) in self.tags(segment)? {
-            live.extend(self.is_live_node(&contents, tag, place)?.then_some(place));
+        let map = if segment.kind == Kind::Node {
+            Map::Logical
+        } else {
+            Map::Physical
+        };
+        for (tag, place) in self.tags(segment.number)? {
+            live.extend(
+                self.is_live_node(contents.tree(map), tag, place)?
+                    .then_some(place),
+            );
         }
         Ok(live)
     }
@@ -29,14 +38,14 @@ impl Catalog {
                 .iter()
                 .any(|it| place.offset < it.end && u64::from(it.start) < place.end())
         };
+        let holds = || -> Result<bool> {
+            let account = self.account_of(segment.number)?;
+            Ok(account.is_some_and(|it| is_hit(&it.data()))
+                && self.live_metadata(segment)?.iter().any(is_hit))
+        };
         segment.kind != Kind::Data
-            && is_hit(&Place {
-                len: segment.data_len,
-                ..segment.whole()
-            })
-            && self
-                .live_metadata(segment)
-                .map_or_else(|error| error.is_lost(), |live| live.iter().any(is_hit))
+            && !ranges.is_empty()
+            && holds().unwrap_or_else(|error| error.is_lost())
     }
 
     /// Says all that is lost of a segment, and works out what that means for the metadata.

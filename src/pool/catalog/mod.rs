@@ -1,6 +1,6 @@
 //! Which segments exist, how much of each is live, and where each page of the index is.
 //!
-//! It answers from the *map* of the last root, and from what has become durable since. The map is a
+//! It answers from the two *maps* of the last root, and from what has become durable since. Each is a
 //! radix tree of three levels. Its top is in the root, and branches and leaves lie in segments of
 //! their own, from which they are loaded as they are needed. Nodes never change: an [`Edit`] works out
 //! new ones, and readers see them once their root is acknowledged.
@@ -12,6 +12,8 @@ mod map;
 mod node;
 #[cfg(test)]
 mod tests;
+mod tree_edit;
+mod upgrade;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
@@ -28,8 +30,8 @@ pub use node::{PAGE_BYTES, Page, Pages};
 
 use super::context::Context;
 use super::damage::DamageLog;
-use super::format::root::Contents;
-use super::format::segment::{Kind, LayoutId, Segment};
+use super::format::contents::Contents;
+use super::format::segment::{Account, Kind, LayoutId, Segment};
 use super::membership::Membership;
 use super::store::{Liveness, SegmentStore};
 use super::{Error, Place, Result, SegmentId, Tag};
@@ -52,9 +54,11 @@ struct Listing {
     /// As of the last root.
     contents: Arc<Contents>,
     /// Durable segments that no root lists yet.
-    fresh: BTreeMap<SegmentId, Segment>,
+    fresh: BTreeMap<SegmentId, (Segment, Account)>,
     /// Durable copies in the new layout, which the next root puts in place of the old.
     recoded: BTreeMap<SegmentId, Segment>,
+    /// Entries with the hashes that the next root gives them.
+    hashed: BTreeMap<SegmentId, Segment>,
 }
 
 impl Catalog {
@@ -87,17 +91,20 @@ impl Catalog {
     }
 
     /// Lists a segment whose shards are durable.
-    pub fn add_fresh(&self, segment: Segment) {
-        self.listing.write().fresh.insert(segment.number, segment);
+    pub fn add_fresh(&self, segment: Segment, account: Account) {
+        self.listing
+            .write()
+            .fresh
+            .insert(segment.number, (segment, account));
     }
 
     /// The durable segments before a number that no root lists yet.
-    pub fn fresh(&self, horizon: SegmentId) -> Vec<Segment> {
-        self.listing
-            .read()
+    pub fn fresh(&self, horizon: SegmentId) -> Vec<(Segment, Account)> {
+        let listing = self.listing.read();
+        listing
             .fresh
             .range(..horizon)
-            .map(|(_, it)| *it)
+            .map(|(_, it)| it.clone())
             .collect()
     }
 
@@ -107,30 +114,60 @@ impl Catalog {
     }
 
     pub fn recoded(&self) -> Vec<Segment> {
-        self.listing.read().recoded.values().copied().collect()
+        self.listing.read().recoded.values().cloned().collect()
+    }
+
+    /// Has the next root record the hashes in this entry, unless the segment has been recoded or deleted.
+    /// Format 1 has no room for them.
+    pub fn record_hashes(&self, segment: Segment) {
+        let mut listing = self.listing.write();
+        if !listing.contents.has_one_tree {
+            listing.hashed.insert(segment.number, segment);
+            self.context.signals.set_root_dirty(true);
+        }
+    }
+
+    fn hashed(&self) -> Vec<Segment> {
+        self.listing.read().hashed.values().cloned().collect()
     }
 
     /// Whether some segment on the disks has a layout other than this.
     pub fn has_other_layout(&self, layout: LayoutId) -> bool {
         let listing = self.listing.read();
-        let fresh = listing.fresh.values().map(|segment| &segment.layout);
+        let fresh = listing.fresh.values().map(|(segment, _)| &segment.layout);
         fresh
-            .chain(listing.contents.layout_bytes.keys())
+            .chain(listing.contents.physical.layout_bytes.keys())
             .any(|&it| it != layout)
     }
 
     /// The entry of a segment that is on the disks.
     pub fn segment(&self, number: SegmentId) -> Result<Option<Segment>> {
         let listing = self.listing.read();
-        if let Some(segment) = listing
-            .fresh
-            .get(&number)
-            .or(listing.contents.maps.get(&number))
-        {
-            return Ok(Some(*segment));
+        let fresh = listing.fresh.get(&number).map(|(segment, _)| segment);
+        if let Some(segment) = fresh.or(listing.contents.physical.maps.get(&number)) {
+            return Ok(Some(segment.clone()));
         }
         drop(listing);
         self.listed_segment(number)
+    }
+
+    /// The account of a segment that is on the disks, as of the last root.
+    pub fn account_of(&self, number: SegmentId) -> Result<Option<Account>> {
+        let listing = self.listing.read();
+        let Contents {
+            physical, logical, ..
+        } = &*listing.contents;
+        let fresh = listing.fresh.get(&number).map(|(_, account)| account);
+        let of_nodes = physical
+            .tree
+            .accounts
+            .get(&number)
+            .or(logical.tree.accounts.get(&number));
+        if let Some(account) = fresh.or(of_nodes) {
+            return Ok(Some(*account));
+        }
+        drop(listing);
+        self.listed_account(number)
     }
 
     /// The entry of a segment that a place has named a moment ago.
@@ -142,11 +179,13 @@ impl Catalog {
     pub fn segments(&self, numbers: Range<SegmentId>, limit: usize) -> Result<Vec<Segment>> {
         // A commit moves entries into the map, so it is read last.
         let listing = self.listing.read();
-        let unlisted = [&listing.fresh, &listing.recoded, &listing.contents.maps];
-        let mut found: Vec<Segment> = unlisted
-            .iter()
+        let fresh = listing.fresh.range(numbers.clone()).map(|(_, (it, _))| it);
+        let mut found: Vec<Segment> = [&listing.recoded, &listing.contents.physical.maps]
+            .into_iter()
             .flat_map(|it| it.range(numbers.clone()))
-            .map(|(_, it)| *it)
+            .map(|(_, it)| it)
+            .chain(fresh)
+            .cloned()
             .collect();
         drop(listing);
         found.extend(self.listed_segments(numbers, limit)?);
@@ -157,8 +196,9 @@ impl Catalog {
     }
 
     /// All that was ever appended to a segment, in order.
-    pub fn tags(&self, segment: &Segment) -> Result<Vec<(Tag, Place)>> {
-        self.store.tags(segment, self)
+    pub fn tags(&self, number: SegmentId) -> Result<Vec<(Tag, Place)>> {
+        let account = self.account_of(number)?.ok_or(Error::Moved)?;
+        self.store.tags(&self.existing(number)?, &account, self)
     }
 
     /// Shows readers the map of a root that has been acknowledged. Returns the entries that have changed.
@@ -174,6 +214,11 @@ impl Catalog {
         listing
             .recoded
             .retain(|number, _| !edited.recoded.contains(number));
+        for done in &edited.hashed {
+            if listing.hashed.get(&done.number) == Some(done) {
+                listing.hashed.remove(&done.number);
+            }
+        }
         self.settle_ledger(&listing.contents, &edited.empty_but_pinned);
         drop(listing);
         if self
@@ -191,7 +236,12 @@ impl Liveness for Catalog {
         let same = |other: &Segment| other.nonce == segment.nonce;
         let listing = self.listing.read();
         if segment.kind == Kind::Map {
-            return listing.contents.maps.get(&segment.number).is_some_and(same);
+            return listing
+                .contents
+                .physical
+                .maps
+                .get(&segment.number)
+                .is_some_and(same);
         } else if listing.recoded.get(&segment.number).is_some_and(same) {
             return true;
         }

@@ -1,12 +1,12 @@
-//! The nodes of the map, their keys, and the tags under which nodes and pages are stored.
+//! The nodes of the maps, their keys, and the tags under which nodes and pages are stored.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::pool::format::segment::Segment;
-use crate::pool::format::{FormatError, decode};
+use crate::pool::format::segment::{Account, Segment};
+use crate::pool::format::{FormatError, decode, v1};
 use crate::pool::{Place, SegmentId, Tag};
 
 pub const PAGE_BYTES: usize = 4096;
@@ -25,11 +25,14 @@ pub struct Page {
 /// Pages to write, or with `None` to drop.
 pub type Pages = BTreeMap<Page, Option<Arc<[u8; PAGE_BYTES]>>>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Entry {
     /// Of a page, or of a leaf.
     Place(Place),
+    /// In format 1, whose one tree serves as both maps.
+    Both(v1::Segment),
     Segment(Segment),
+    Account(Account),
 }
 
 /// A leaf by key, or a branch by leaf number.
@@ -69,17 +72,26 @@ pub fn node_of(tag: Tag) -> (u64, bool) {
 }
 
 impl Entry {
-    pub(super) fn place(self) -> Option<Place> {
+    pub(super) fn place(&self) -> Option<Place> {
         match self {
-            Self::Place(place) => Some(place),
-            Self::Segment(_) => None,
+            Self::Place(place) => Some(*place),
+            _ => None,
         }
     }
 
-    pub(super) fn segment(self) -> Option<Segment> {
+    pub(super) fn segment(&self) -> Option<Segment> {
         match self {
-            Self::Segment(segment) => Some(segment),
-            Self::Place(_) => None,
+            Self::Both(both) => Some(both.physical()),
+            Self::Segment(segment) => Some(segment.clone()),
+            _ => None,
+        }
+    }
+
+    pub(super) fn account(&self) -> Option<Account> {
+        match self {
+            Self::Both(both) => Some(both.account()),
+            Self::Account(account) => Some(*account),
+            _ => None,
         }
     }
 }
@@ -87,9 +99,8 @@ impl Entry {
 pub fn decode_node(bytes: &[u8]) -> Result<Node, FormatError> {
     let node: Node = decode(bytes)?;
     let is_sound = |(&key, entry): (&u64, &Entry)| {
-        entry
-            .segment()
-            .is_none_or(|it| it.number.0 == key && it.is_sound())
+        (entry.segment()).is_none_or(|it| it.number.0 == key && it.is_sound())
+            && (entry.account()).is_none_or(|it| it.number.0 == key && it.is_sound())
     };
     if node.len() <= 1 << BRANCH_BITS && node.iter().all(is_sound) {
         Ok(node)

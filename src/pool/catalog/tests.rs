@@ -14,7 +14,7 @@ fn a_segment_is_listed_with_its_live_bytes_until_the_last_of_them_dies() {
     let (catalog, (segment, place)) = (rig.catalog(), rig.keep(&bytes(0, 1000)));
     let live_bytes = || {
         catalog
-            .segment(segment.number)
+            .account_of(segment.number)
             .unwrap()
             .map(|it| it.live_bytes)
     };

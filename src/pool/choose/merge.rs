@@ -1,10 +1,10 @@
 //! The states that the pool passed through, as far as some disks show them.
 
-use crate::pool::format::FormatError;
 use crate::pool::format::history::{Change, MountId, Stamp};
 use crate::pool::format::label::MemberId;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
+use crate::pool::format::{Format, FormatError};
 
 /// All that can be pieced together from the roots and journals of some disks.
 pub struct MergedLog<'a> {
@@ -81,10 +81,14 @@ impl<'a> State<'a> {
 }
 
 impl Chain {
-    fn new(root: Root, checksum: u32, read: impl Fn(Stamp) -> Option<(Record, u32)>) -> Self {
+    fn new(
+        root: Root,
+        checksum: u32,
+        read: impl Fn(Stamp, &Format) -> Option<(Record, u32)>,
+    ) -> Self {
         let (mut stamp, mut records, mut checksums) = (root.name.stamp, Vec::new(), vec![checksum]);
         while stamp != stamp.next()
-            && let Some((record, checksum)) = read(stamp.next())
+            && let Some((record, checksum)) = read(stamp.next(), &root.format)
             && checksums.last() == Some(&record.parent)
         {
             stamp = stamp.next();
@@ -140,7 +144,7 @@ impl<'a> MergedLog<'a> {
     pub(super) fn merge(
         disks: Vec<DiskSummary<'a>>,
         roots: impl IntoIterator<Item = (Root, u32)>,
-        read_record: impl Fn(Stamp) -> Option<(Record, u32)>,
+        read_record: impl Fn(Stamp, &Format) -> Option<(Record, u32)>,
     ) -> Self {
         let chain = |(root, checksum)| Chain::new(root, checksum, &read_record);
         let mut chains: Vec<Chain> = roots.into_iter().map(chain).collect();

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use super::merge::{DiskSummary, MergedLog, RecordCopy, RootCopy};
 use crate::disk::Buffer;
-use crate::pool::format::FormatError;
 use crate::pool::format::label::MemberId;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
 use crate::pool::format::sectors::{Purpose, SectorCodec};
+use crate::pool::format::{Format, FormatError};
 
 /// The roots and the journal of one disk, as they were read.
 pub struct DiskLog {
@@ -66,10 +66,10 @@ impl<'a> MergedLog<'a> {
             }
         }
         let messages = journal_framing(pool).unwrap_all(disks.iter().map(|it| &it.journal[..]));
-        let read_record = |stamp| {
+        let read_record = |stamp, format: &Format| {
             let message = messages.get(&stamp)?.as_ref()?;
             Some((
-                Record::from_message(message).ok()?,
+                Record::from_message(message, format).ok()?,
                 crc32fast::hash(message),
             ))
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{CommitLog, Committer};
 use crate::disk::JOURNAL_BYTES;
-use crate::pool::format::encode;
+
 use crate::pool::format::record::{Inline, Record};
 use crate::pool::format::sectors::{Purpose, SectorCodec, wrapped_len};
 use crate::pool::store::OpenSegment;
@@ -29,19 +29,22 @@ impl Committer<'_> {
         for &number in self.deltas.keys() {
             log.catalog.check_cut(number, log.appender.len_of(number))?;
         }
-        let mut segments = log.catalog.fresh(self.cut.horizon);
-        segments.retain(|it| !chain.named.contains(&it.number));
+        let fresh = log.catalog.fresh(self.cut.horizon).into_iter();
+        let (segments, accounts) = fresh
+            .filter(|(it, _)| !chain.named.contains(&it.number))
+            .unzip();
         let stamp = chain.stamp.next();
         let record = Record {
             parent: chain.parent,
             change: chain.change_for(stamp, &chain.write_set),
             next_segment: log.store.next_segment(),
             segments,
+            accounts,
             inline: self.cut.inline.take(),
             deltas: std::mem::take(&mut self.deltas),
             index,
         };
-        let message = encode(&record);
+        let message = record.to_message(&log.membership.view().format);
         let (offset, len) = (chain.journal_offset, wrapped_len(message.len()) as u64);
         if had_hole || offset + len > JOURNAL_BYTES || !log.membership.view().is_saved() {
             return Ok(false);
@@ -76,9 +79,9 @@ impl CommitLog {
             if let Some(inline) = &record.inline {
                 pieces.entry(inline.segment).or_default().push(inline);
             }
-            for segment in &record.segments {
+            for (segment, account) in record.segments.iter().zip(&record.accounts) {
                 pieces.remove(&segment.number);
-                self.catalog.add_fresh(*segment);
+                self.catalog.add_fresh(segment.clone(), *account);
             }
             self.catalog.replay(&record.deltas);
             self.notes.lock().replayed.push(record.index.clone());

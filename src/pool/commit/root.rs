@@ -1,17 +1,14 @@
-//! A commit: the new map, and a root on the whole write set.
+//! A commit: the new maps, and a root on the whole write set.
 
 use std::sync::Arc;
 
 use super::Committer;
 use crate::pool::catalog::{Edit, Edited, Pages};
-use crate::pool::format::root::{Contents, Root, RootName};
-use crate::pool::format::segment::Segment;
+use crate::pool::format::contents::Contents;
+use crate::pool::format::root::{Root, RootName};
+use crate::pool::format::{Format, NEWEST_VERSION};
 use crate::pool::io::Link;
-use crate::pool::store::Sealed;
 use crate::pool::{Error, Result};
-
-/// How many segments of pages and nodes are written at once.
-const SEGMENTS_AT_ONCE: usize = 3;
 
 impl Committer<'_> {
     /// Makes the last cut durable, with these pages of the index and its own part of the root.
@@ -38,35 +35,31 @@ impl Committer<'_> {
             })?;
         let mut edit = Edit::begin(&log.catalog, horizon)?;
         edit.write_pages(log.compaction.pages_worth_moving(pages).iter().chain(pages))?;
-        let mut edited = edit.finish(&self.cut.pinned, index)?;
-        let sealed = std::mem::take(&mut edited.sealed);
-        let written: Vec<Segment> = sealed.iter().map(|sealed| sealed.segment).collect();
-        if let Err(error) = self.store(sealed) {
-            log.store.discard(&written);
-            log.store.finish_deleting();
-            return Err(error);
+        self.conclude(edit.finish(&self.cut.pinned, index)?, is_last)
+    }
+
+    /// Writes the last root again in format 2. It takes in no change, so it must follow a commit at once.
+    pub fn upgrade(&mut self) -> Result<()> {
+        let log = self.log;
+        if log.catalog.contents().has_one_tree {
+            log.damage.check_consistent()?;
+            let edited = log.catalog.upgraded()?;
+            (self.chain.by_user, self.chain.needs_root) = (true, true);
+            // If this root is not acknowledged, another must take its place.
+            log.membership.require_root();
+            self.conclude(edited, false)?;
+            log.membership.note_upgraded();
         }
+        Ok(())
+    }
+
+    fn conclude(&mut self, edited: Edited, is_last: bool) -> Result<()> {
         let published = self.publish(&edited.contents, is_last);
         match published {
             Ok(()) => self.settle(edited),
-            Err(_) => self.chain.abandoned.extend(written),
+            Err(_) => self.chain.abandoned.extend(edited.written),
         }
         published
-    }
-
-    fn store(&self, sealed: Vec<Arc<Sealed>>) -> Result<()> {
-        let store = &self.log.store;
-        for group in sealed.chunks(SEGMENTS_AT_ONCE) {
-            let puts: Vec<_> = group
-                .iter()
-                .map(|it| store.start_put(&it.segment, &it.payload, &[]))
-                .collect();
-            let outcomes: Vec<_> = puts.into_iter().map(|put| store.finish_put(put?)).collect();
-            for (sealed, holders) in group.iter().zip(outcomes) {
-                self.log.membership.note_holders(&sealed.segment, &holders?);
-            }
-        }
-        Ok(())
     }
 
     /// Writes roots until one reaches its whole write set. Each failure shrinks that set.
@@ -92,8 +85,10 @@ impl Committer<'_> {
             let (name, bytes) = (root.name, Arc::new(bytes));
             self.chain.stamp = name.stamp;
             write_set.iter().for_each(|link| link.note_root(name));
+            // The labels show an upgrade only once it has been acknowledged.
+            let format = log.membership.view().format.clone();
             let write = move |link: &Link| {
-                link.write_label_if_needed()?;
+                link.write_label_if_needed(&format)?;
                 link.disk.put_and_flush(&name.file(), &bytes)
             };
             if !log.write_to_all(&write_set, "writing a root", write)? {
@@ -137,6 +132,14 @@ impl Committer<'_> {
         let (stamp, write_set) = (self.chain.stamp.next(), roster.links());
         let members = roster.members.iter().map(|member| &member.record);
         let root = Root {
+            format: Format {
+                version: if contents.has_one_tree {
+                    1
+                } else {
+                    NEWEST_VERSION
+                },
+                ..roster.format.clone()
+            },
             name: RootName {
                 epoch: roster.epoch,
                 stamp,

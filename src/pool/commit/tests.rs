@@ -22,12 +22,15 @@ fn append(rig: &Rig) -> crate::pool::Place {
 }
 
 #[test]
-fn a_commit_writes_data_then_the_map_then_the_root_and_deletes_last() {
+fn a_commit_writes_data_then_the_maps_then_the_root_and_deletes_last() {
     let rig = committed();
     append(&rig);
     assert_eq!(rig.log().urgency(), Urgency::Soon);
     let calls = rig.operations(0, || rig.commit().unwrap());
-    assert_eq!(calls, [Put, Flush, Put, Flush, Put, Flush, Delete]);
+    assert_eq!(
+        calls,
+        [Put, Flush, Put, Flush, Put, Flush, Put, Flush, Delete]
+    );
 }
 
 #[test]

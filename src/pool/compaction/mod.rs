@@ -14,8 +14,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::base::Base;
 use super::catalog::{Catalog, Changed, PAGE_BYTES, Pages};
 use super::context::Context;
-use super::format::root::Usage;
-use super::format::segment::{Kind, Segment};
+use super::format::contents::Usage;
+use super::format::segment::{Account, Kind};
 use super::membership::Membership;
 use super::reader::Reader;
 use super::{Place, Result, SegmentId};
@@ -43,7 +43,7 @@ pub struct Compaction {
 #[derive(Default)]
 struct State {
     /// Segments with garbage and tiny ones, each with when it last changed.
-    candidates: BTreeMap<SegmentId, (Segment, Option<Moment>)>,
+    candidates: BTreeMap<SegmentId, (Account, Option<Moment>)>,
     /// There are no others.
     is_whole: bool,
     /// The map has been searched, and need not be again yet.
@@ -54,17 +54,17 @@ struct State {
     commits: u64,
 }
 
-fn is_tiny(segment: &Segment, segment_bytes: u32) -> bool {
+fn is_tiny(segment: &Account, segment_bytes: u32) -> bool {
     segment.live_bytes < segment_bytes / 8
 }
 
 /// In parts per thousand.
-fn garbage_share(segment: &Segment) -> u64 {
+fn garbage_share(segment: &Account) -> u64 {
     segment.garbage_bytes() * 1000 / u64::from(segment.data_len.max(1))
 }
 
 impl State {
-    fn consider(&mut self, segment: Segment, changed_at: Option<Moment>, segment_bytes: u32) {
+    fn consider(&mut self, segment: Account, changed_at: Option<Moment>, segment_bytes: u32) {
         if garbage_share(&segment) >= 10 || is_tiny(&segment, segment_bytes) {
             self.candidates
                 .insert(segment.number, (segment, changed_at));
@@ -72,7 +72,7 @@ impl State {
             self.candidates.remove(&segment.number);
         }
         if self.candidates.len() > MOST_CANDIDATES {
-            let mut ranked: Vec<Segment> = self.candidates.values().map(|(it, _)| *it).collect();
+            let mut ranked: Vec<Account> = self.candidates.values().map(|(it, _)| *it).collect();
             ranked.sort_by_key(|it| (!is_tiny(it, segment_bytes), 1000 - garbage_share(it)));
             for segment in &ranked[MOST_CANDIDATES / 2..] {
                 self.candidates.remove(&segment.number);
@@ -132,7 +132,7 @@ impl Compaction {
             let commits = state.commits;
             let list = || {
                 self.catalog
-                    .listed_segments(next..SegmentId::END, WALK_STEP)
+                    .listed_accounts(next..SegmentId::END, WALK_STEP)
             };
             let found =
                 MutexGuard::unlocked(&mut state, list).inspect_err(|_| state.has_walked = false)?;
@@ -157,12 +157,12 @@ impl Compaction {
 
     /// The candidates as they are now, most garbage first, each with whether it has been left alone
     /// for a while; and the usage once the dead ones are gone.
-    fn ranked(&self, kind: Kind) -> (Vec<(Segment, bool)>, Usage) {
+    fn ranked(&self, kind: Kind) -> (Vec<(Account, bool)>, Usage) {
         let contents = self.catalog.contents();
         let mut usage = if kind == Kind::Data {
-            contents.data
+            contents.logical.data
         } else {
-            contents.pages
+            contents.logical.pages
         };
         let (state, now, mut ranked) = (self.state.lock(), self.context.now(), Vec::new());
         for (segment, changed_at) in state.candidates.values().filter(|(it, _)| it.kind == kind) {
@@ -175,7 +175,7 @@ impl Compaction {
             } else {
                 let is_quiet = changed_at.is_none_or(|at| now - at >= QUIET);
                 ranked.push((
-                    Segment {
+                    Account {
                         live_bytes: live as u32,
                         ..*segment
                     },
@@ -188,7 +188,7 @@ impl Compaction {
     }
 
     /// Segments whose live bytes together fill about one new one.
-    fn choose_victims(&self, kind: Kind, urgent: bool) -> Vec<Segment> {
+    fn choose_victims(&self, kind: Kind, urgent: bool) -> Vec<Account> {
         let segment_bytes = self.segment_bytes();
         let (ranked, usage) = self.ranked(kind);
         let exceeds = |percent: u64| {
@@ -213,7 +213,7 @@ impl Compaction {
             .filter(|(it, _)| is_tiny(it, segment_bytes))
             .count()
             >= MOST_TINY;
-        let is_due = |(segment, is_quiet): &(Segment, bool)| {
+        let is_due = |(segment, is_quiet): &(Account, bool)| {
             let share = garbage_share(segment);
             let is_sparse = share > 500 && segment.garbage_bytes() > LEAST_GARBAGE_BYTES;
             let is_worth_it = is_sparse
@@ -223,7 +223,7 @@ impl Compaction {
                 || (is_worth_it && (*is_quiet || kind == Kind::Page || exceeds(100)))
         };
         let mut room = i64::from(segment_bytes);
-        let fits = |(segment, _): &(Segment, bool)| {
+        let fits = |(segment, _): &(Account, bool)| {
             let had_room = room > 0;
             room -= i64::from(segment.live_bytes);
             had_room
@@ -264,8 +264,8 @@ impl Compaction {
         moved
     }
 
-    fn read_live_pages(&self, segment: &Segment, written: &Pages, into: &mut Pages) -> Result<()> {
-        let mut live = self.catalog.live_pages(segment)?;
+    fn read_live_pages(&self, segment: &Account, written: &Pages, into: &mut Pages) -> Result<()> {
+        let mut live = self.catalog.live_pages(segment.number)?;
         live.retain(|(page, _)| !written.contains_key(page));
         let places: Vec<Place> = live.iter().map(|(_, place)| *place).collect();
         let mut bytes = vec![0; places.len() * PAGE_BYTES];

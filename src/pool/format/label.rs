@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::history::Stamp;
 use super::sectors::{Purpose, SectorCodec};
-use super::{FormatError, decode_versioned, encode_versioned};
+use super::{Format, FormatError};
 use crate::disk::Buffer;
 
 pub const LABEL: &str = "label";
@@ -44,22 +44,22 @@ impl Label {
         }
     }
 
-    pub fn to_bytes(self) -> Buffer {
+    pub fn to_bytes(self, format: &Format) -> Buffer {
         self.codec()
-            .wrap(Stamp::default(), &encode_versioned(&self), 1)
+            .wrap(Stamp::default(), &format.encode(&self), 1)
     }
 
-    /// Checks that stored bytes are this label, in a format that this release reads.
-    pub fn check(&self, stored: &[u8]) -> Result<(), FormatError> {
+    /// Checks that stored bytes are this label, in a format that this release reads, and returns that.
+    pub fn check(&self, stored: &[u8]) -> Result<Format, FormatError> {
         let message = self
             .codec()
             .unwrap_all([stored])
             .into_values()
             .flatten()
             .next();
-        decode_versioned::<Self>(&message.ok_or(FormatError::Damaged)?)?;
-        if *stored == *self.to_bytes() {
-            Ok(())
+        let (format, _) = Format::split_off(&message.ok_or(FormatError::Damaged)?)?;
+        if *stored == *self.to_bytes(&format) {
+            Ok(format)
         } else {
             Err(FormatError::Damaged)
         }

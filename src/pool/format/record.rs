@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::history::Change;
-use super::segment::{MOST_SEGMENT_BYTES, Segment, TAG_BYTES};
-use super::{FormatError, decode};
+use super::segment::{Account, MOST_SEGMENT_BYTES, Segment, TAG_BYTES};
+use super::{Format, FormatError, decode, encode, v1};
 use crate::pool::{Place, SegmentId, Tag};
 
 /// By how much the live bytes of each segment have changed.
@@ -20,6 +20,8 @@ pub struct Record {
     pub next_segment: SegmentId,
     /// Segments that have become durable.
     pub segments: Vec<Segment>,
+    /// One for each of those.
+    pub accounts: Vec<Account>,
     pub inline: Option<Inline>,
     pub deltas: Deltas,
     /// Belongs to the layer above.
@@ -40,8 +42,20 @@ pub struct Inline {
 }
 
 impl Record {
-    pub fn from_message(message: &[u8]) -> Result<Self, FormatError> {
-        Some(decode(message)?)
+    /// A record has the format of the root that it follows.
+    pub fn to_message(&self, format: &Format) -> Vec<u8> {
+        match format.is_v1() {
+            true => encode(&v1::Record::from(self)),
+            false => encode(self),
+        }
+    }
+
+    pub fn from_message(message: &[u8], format: &Format) -> Result<Self, FormatError> {
+        let record = match format.is_v1() {
+            true => decode::<v1::Record>(message)?.into(),
+            false => decode(message)?,
+        };
+        Some(record)
             .filter(Self::is_sound)
             .ok_or(FormatError::Damaged)
     }
@@ -54,6 +68,9 @@ impl Record {
         };
         self.next_segment < SegmentId::END
             && self.segments.iter().all(Segment::is_sound)
+            && self.accounts.iter().all(Account::is_sound)
+            && (self.segments.iter().map(|it| it.number))
+                .eq(self.accounts.iter().map(|it| it.number))
             && self.inline.as_ref().is_none_or(fits)
     }
 }

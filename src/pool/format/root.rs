@@ -5,16 +5,17 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::contents::Contents;
 use super::history::{Change, History, MountId, Stamp};
 use super::label::{Label, MemberId, Seat};
 use super::sectors::{Purpose, SectorCodec};
-use super::segment::{Kind, LayoutId, MOST_SEGMENT_BYTES, Segment};
-use super::{FormatError, decode_versioned, encode_versioned};
+use super::segment::{LayoutId, MOST_SEGMENT_BYTES};
+use super::{Format, FormatError, decode, v1};
 use crate::code::Code;
 use crate::disk::blocks::BLOCK;
 use crate::disk::{Address, Buffer, Volume};
+use crate::pool::SegmentId;
 use crate::pool::status::Errors;
-use crate::pool::{Place, SegmentId};
 
 pub const MOST_ROOT_BYTES: usize = 16 << 20;
 
@@ -28,6 +29,9 @@ pub struct RootName {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Root {
+    /// It is stored before the rest.
+    #[serde(skip)]
+    pub format: Format,
     pub name: RootName,
     /// The checksum of the root or record before.
     pub parent: u32,
@@ -86,28 +90,6 @@ pub struct Layout {
     pub seats: Vec<Seat>,
     pub chunk_bytes: u32,
     pub segment_bytes: u32,
-}
-
-/// What the pool holds.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Contents {
-    /// The top level of the map.
-    pub top: BTreeMap<u64, Place>,
-    /// The segments that hold the map, which cannot list them itself.
-    pub maps: BTreeMap<SegmentId, Segment>,
-    /// Sums over the segments that the map lists.
-    pub data: Usage,
-    pub pages: Usage,
-    /// The bytes in all segments of each layout.
-    pub layout_bytes: BTreeMap<LayoutId, u64>,
-    /// Belongs to the layer above.
-    pub index: Vec<u8>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Usage {
-    pub live_bytes: u64,
-    pub garbage_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -195,7 +177,10 @@ fn codec(pool: u128) -> SectorCodec {
 impl Root {
     /// The stored bytes, and the checksum that the next root or record names as its parent.
     pub fn to_bytes(&self, pool: u128) -> (Buffer, u32) {
-        let message = encode_versioned(self);
+        let message = match self.format.is_v1() {
+            true => self.format.encode(&v1::Root::from(self)),
+            false => self.format.encode(self),
+        };
         let wrapped = codec(pool).wrap(self.name.stamp, &message, 2);
         (wrapped, crc32fast::hash(&message))
     }
@@ -225,18 +210,26 @@ impl Root {
     }
 
     pub fn from_message(message: &[u8]) -> Result<Self, FormatError> {
-        Some(decode_versioned(message)?)
+        let (format, rest) = Format::split_off(message)?;
+        let root = match format.is_v1() {
+            true => decode::<v1::Root>(rest)?.into(),
+            false => Self {
+                format,
+                ..decode(rest)?
+            },
+        };
+        Some(root)
             .filter(Self::is_sound)
             .ok_or(FormatError::Damaged)
     }
 
     fn is_sound(&self) -> bool {
         let seats: BTreeSet<Seat> = self.members.iter().map(|member| member.seat).collect();
-        let mut maps = self.contents.maps.iter();
+
         !self.layouts.is_empty()
             && self.next_segment < SegmentId::END
             && self.layouts.iter().all(|layout| layout.is_sound(&seats))
-            && maps.all(|(&number, map)| map.number == number && map.is_sound())
+            && self.contents.is_sound()
     }
 }
 
@@ -269,35 +262,5 @@ impl MemberRecord {
             role,
             errors: Errors::default(),
         }
-    }
-}
-
-impl Contents {
-    /// The bytes in all segments, garbage included.
-    pub fn segment_bytes(&self) -> u64 {
-        self.layout_bytes
-            .values()
-            .fold(0, |a, &b| a.saturating_add(b))
-    }
-
-    /// Moves a segment's share of the sums from its old entry to its new one.
-    pub fn recount(&mut self, old: Option<&Segment>, new: Option<&Segment>) {
-        let add: fn(u64, u64) -> u64 = u64::saturating_add;
-        for (segment, apply) in [
-            (old, u64::saturating_sub as fn(u64, u64) -> u64),
-            (new, add),
-        ] {
-            let Some(segment) = segment else { continue };
-            let bytes = self.layout_bytes.entry(segment.layout).or_default();
-            *bytes = apply(*bytes, segment.len.into());
-            let usage = match segment.kind {
-                Kind::Data => &mut self.data,
-                Kind::Page => &mut self.pages,
-                Kind::Map => continue,
-            };
-            usage.live_bytes = apply(usage.live_bytes, segment.live_bytes.into());
-            usage.garbage_bytes = apply(usage.garbage_bytes, segment.garbage_bytes());
-        }
-        self.layout_bytes.retain(|_, bytes| *bytes > 0);
     }
 }

@@ -1,13 +1,19 @@
-//! A segment's entry in the table, the names and checksum seeds of its shards, and its tags.
+//! A segment's entries in the two maps, the names and checksum seeds of its shards, and its tags.
+
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::FormatError;
+use super::hashes::Hashes;
 use crate::pool::{Place, SegmentId, Tag};
 
 /// Owner (8), offset there (8), offset in the segment (4), length (4).
 pub const TAG_BYTES: usize = 24;
 pub const MOST_SEGMENT_BYTES: usize = 32 << 20;
+
+/// The largest is a leaf with the hashes of 255 shards for each segment.
+pub const MOST_NODE_BYTES: u32 = 384 << 10;
 
 pub type LayoutId = u32;
 
@@ -16,16 +22,31 @@ pub enum Kind {
     Data,
     /// Pages of the index.
     Page,
-    /// Nodes of the map, which finds segments and pages.
+    /// Nodes of the physical map.
     Map,
+    /// Nodes of the logical map.
+    Node,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// How a segment is stored: its entry in the physical map.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
     pub number: SegmentId,
     /// Drawn at random when the segment is encoded, so that no identity names two contents.
     pub nonce: u64,
     pub layout: LayoutId,
+    pub kind: Kind,
+    /// Of the bytes that are coded.
+    pub len: u32,
+    /// One that was written in format 1 has none until a scrub has checked it.
+    #[serde(with = "super::hashes::shared")]
+    pub hashes: Option<Arc<Hashes>>,
+}
+
+/// What a segment holds: its entry in the logical map. Places count in these lengths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Account {
+    pub number: SegmentId,
     pub kind: Kind,
     /// With the tags.
     pub len: u32,
@@ -41,12 +62,31 @@ pub struct ShardName {
     pub slot: usize,
 }
 
+fn is_in_bounds(number: SegmentId, len: u32) -> bool {
+    number < SegmentId::END && (1..=MOST_SEGMENT_BYTES).contains(&(len as usize))
+}
+
 impl Segment {
+    /// Without hashes.
+    pub const fn new(
+        number: SegmentId,
+        nonce: u64,
+        layout: LayoutId,
+        kind: Kind,
+        len: u32,
+    ) -> Self {
+        Self {
+            number,
+            nonce,
+            layout,
+            kind,
+            len,
+            hashes: None,
+        }
+    }
+
     pub fn is_sound(&self) -> bool {
-        self.number < SegmentId::END
-            && (1..=MOST_SEGMENT_BYTES).contains(&(self.len as usize))
-            && self.data_len <= self.len
-            && self.live_bytes <= self.data_len
+        is_in_bounds(self.number, self.len)
     }
 
     pub fn shard(&self, slot: usize) -> ShardName {
@@ -56,12 +96,40 @@ impl Segment {
             slot,
         }
     }
+}
 
-    pub fn whole(&self) -> Place {
+impl Account {
+    /// With nothing live.
+    pub const fn new(number: SegmentId, kind: Kind, len: u32, data_len: u32) -> Self {
+        Self {
+            number,
+            kind,
+            len,
+            data_len,
+            live_bytes: 0,
+        }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        is_in_bounds(self.number, self.len)
+            && self.data_len <= self.len
+            && self.live_bytes <= self.data_len
+    }
+
+    /// All but the tags.
+    pub fn data(&self) -> Place {
         Place {
             segment: self.number,
             offset: 0,
-            len: self.len,
+            len: self.data_len,
+        }
+    }
+
+    pub fn tags(&self) -> Place {
+        Place {
+            segment: self.number,
+            offset: self.data_len,
+            len: self.len - self.data_len,
         }
     }
 
@@ -135,19 +203,19 @@ pub fn encode_tag(tag: Tag, place: Place, out: &mut [u8]) {
     out[20..TAG_BYTES].copy_from_slice(&place.len.to_le_bytes());
 }
 
-pub fn decode_tags(segment: &Segment, bytes: &[u8]) -> Result<Vec<(Tag, Place)>, FormatError> {
+pub fn decode_tags(account: &Account, bytes: &[u8]) -> Result<Vec<(Tag, Place)>, FormatError> {
     let decode = |bytes: &[u8]| {
         let tag = Tag {
             owner: u64::from_le_bytes(*bytes.first_chunk()?),
             offset: u64::from_le_bytes(*bytes.get(8..)?.first_chunk()?),
         };
         let place = Place {
-            segment: segment.number,
+            segment: account.number,
             offset: u32::from_le_bytes(*bytes.get(16..)?.first_chunk()?),
             len: u32::from_le_bytes(*bytes.get(20..)?.first_chunk()?),
         };
         tag.offset.checked_add(place.len.into())?;
-        (place.end() <= segment.data_len.into()).then_some((tag, place))
+        (place.end() <= account.data_len.into()).then_some((tag, place))
     };
     bytes
         .chunks(TAG_BYTES)

@@ -8,10 +8,10 @@ use crate::disk::{
 };
 use crate::pool::Options;
 use crate::pool::choose::DiskLog;
-use crate::pool::format::FormatError;
 use crate::pool::format::history::MountId;
 use crate::pool::format::label::{LABEL, Label};
 use crate::pool::format::root::{MOST_ROOT_BYTES, RootName};
+use crate::pool::format::{Format, FormatError};
 
 /// Older roots than these were never the last to be acknowledged.
 const MOST_ROOTS_READ: usize = 8;
@@ -22,7 +22,7 @@ pub struct Home {
     pub address: Address,
     pub label: Label,
     pub disk: Arc<dyn Disk>,
-    pub label_check: Result<(), FormatError>,
+    pub label_check: Result<Format, FormatError>,
     pub roots: Vec<RootName>,
     pub log: DiskLog,
     /// Why some of a root could not be read.
@@ -81,7 +81,7 @@ fn read_root(
     Ok((root, Some(error)))
 }
 
-pub fn check_label(disk: &dyn Disk, label: Label) -> disk::Result<Result<(), FormatError>> {
+pub fn check_label(disk: &dyn Disk, label: Label) -> disk::Result<Result<Format, FormatError>> {
     Ok(label.check(&read_copy(disk, LABEL, 0, MOST_LABEL_BYTES)?))
 }
 
@@ -185,9 +185,7 @@ impl Home {
     pub fn link(&self, options: &Options) -> Arc<Link> {
         let link = Link::new(self.label, &self.address, self.disk.clone(), options);
         self.roots.iter().for_each(|&name| link.note_root(name));
-        if self.label_check.is_err() {
-            link.want_label();
-        }
+        link.note_label(self.label_check.clone().ok());
         Arc::new(link)
     }
 }

@@ -1,7 +1,7 @@
 //! An open disk with its queue, and how fast it has been.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,6 +10,7 @@ use super::{Batch, Queue};
 use crate::clock::{Clock, Moment};
 use crate::disk::{self, Address, Disk, DiskError, Reach};
 use crate::pool::Options;
+use crate::pool::format::Format;
 use crate::pool::format::label::{LABEL, Label};
 use crate::pool::format::root::RootName;
 
@@ -27,8 +28,8 @@ pub struct Link {
     queue: Queue,
     /// The roots that may be on the disk. All go once a newer one is acknowledged.
     roots: Mutex<Vec<RootName>>,
-    /// The label is written with the next root.
-    needs_label: AtomicBool,
+    /// What its label says, unless that is missing or damaged. The next root puts it right.
+    labelled: Mutex<Option<Format>>,
     speed: Mutex<Speed>,
     /// Between those repeats, which together stay well within the deadline.
     shortage_pause: Duration,
@@ -54,7 +55,7 @@ impl Link {
             clock: options.clock.clone(),
             queue: Queue::new(options, threads),
             roots: Mutex::default(),
-            needs_label: AtomicBool::new(false),
+            labelled: Mutex::default(),
             speed: Mutex::default(),
             shortage_pause: options.patience() / SHORTAGE_RETRIES,
         }
@@ -109,14 +110,15 @@ impl Link {
         old
     }
 
-    pub fn want_label(&self) {
-        self.needs_label.store(true, Ordering::Relaxed);
+    pub fn note_label(&self, format: Option<Format>) {
+        *self.labelled.lock() = format;
     }
 
-    pub fn write_label_if_needed(&self) -> disk::Result<()> {
-        if self.needs_label.load(Ordering::Relaxed) {
-            self.disk.put(LABEL, &Arc::new(self.label.to_bytes()))?;
-            self.needs_label.store(false, Ordering::Relaxed);
+    pub fn write_label_if_needed(&self, format: &Format) -> disk::Result<()> {
+        if self.labelled.lock().as_ref() != Some(format) {
+            self.disk
+                .put(LABEL, &Arc::new(self.label.to_bytes(format)))?;
+            self.note_label(Some(format.clone()));
         }
         Ok(())
     }

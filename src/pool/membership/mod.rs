@@ -27,10 +27,12 @@ pub use member::{Coding, Departed, Member, Stray};
 pub use roster::Roster;
 pub use space::{UNLIMITED_BYTES, check_room, room_bytes, shard_bytes};
 
-use super::Result;
 use super::context::Context;
 use super::format::label::MemberId;
+use super::format::segment::Kind;
+use super::format::{Feature, NEWEST_VERSION};
 use super::io::Batch;
+use super::{Refusal, Result};
 
 /// An epoch also rises by one when a disk returns, so a leap is many of those.
 const EPOCH_LEAP: u64 = 256;
@@ -85,6 +87,31 @@ impl Membership {
     /// Whether roots can be written.
     pub fn check_writable(&self) -> Result<()> {
         self.roster.read().check_writable(&self.context.options)
+    }
+
+    /// The layout for a segment of this many stored bytes.
+    pub fn place(&self, _: Kind, _stored_len: usize) -> Arc<Coding> {
+        self.view().current.clone()
+    }
+
+    /// Turns a feature on for good. Nothing more is acknowledged until a root names it.
+    pub fn use_feature(&self, feature: Feature) -> std::result::Result<(), Refusal> {
+        self.update(|roster| {
+            if roster.format.is_v1() {
+                return Err(Refusal::needs_upgrade(feature.name()));
+            } else if roster.format.features.insert(feature) {
+                roster.record_change();
+            }
+            Ok(())
+        })
+    }
+
+    /// Notes that a root in the newest format has been acknowledged. The next one brings the labels.
+    pub fn note_upgraded(&self) {
+        self.update(|roster| {
+            roster.format.version = NEWEST_VERSION;
+            roster.record_change();
+        });
     }
 
     /// Has the next root written at once.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::member::{Coding, Departed, Member, Replaced, Stray};
 use crate::clock::Moment;
 use crate::disk::{Address, Reach};
+use crate::pool::format::Format;
 use crate::pool::format::history::History;
 use crate::pool::format::label::{MemberId, Seat};
 use crate::pool::format::root::{MemberRecord, Root, Spare};
@@ -14,6 +15,7 @@ use crate::pool::{Error, Options, Result};
 
 #[derive(Clone)]
 pub struct Roster {
+    pub format: Format,
     pub members: Vec<Member>,
     /// The layouts that are being left.
     pub former: Vec<Arc<Coding>>,
@@ -50,6 +52,7 @@ impl Roster {
     pub fn of_root(root: &Root, history: History, now: Moment) -> Result<Self> {
         let mut former: Vec<Arc<Coding>> = root.layouts.iter().cloned().map(Coding::new).collect();
         Ok(Self {
+            format: root.format.clone(),
             members: root
                 .members
                 .iter()

@@ -5,6 +5,8 @@ use crate::pool::choose::State;
 use crate::code::{Code, Spec};
 use crate::disk::{Access, Address};
 use crate::pool::context::{Context, Random};
+use crate::pool::format::Format;
+use crate::pool::format::contents::Contents;
 use crate::pool::format::history::{History, MountId};
 use crate::pool::format::label::{Label, Seat};
 use crate::pool::format::root::{MemberRecord, Role, Root, ScrubRecord};
@@ -12,9 +14,32 @@ use crate::pool::io::{check_distinct, erase_homes, make_homes, on_sites};
 use crate::pool::membership::{Coding, Roster, check_empty};
 use crate::pool::{Options, Pages, Pool, Refusal};
 
+/// What is chosen when a pool is made.
+#[derive(Clone, Debug, Default)]
+pub struct Blueprint {
+    /// Of the code. There is a default for each number of disks.
+    pub spec: Option<String>,
+    /// Make it in format 1, which the first release opens.
+    pub is_v1: bool,
+}
+
+impl Blueprint {
+    #[cfg(any(test, fuzzing))]
+    pub fn of(spec: &str) -> Self {
+        Self {
+            spec: Some(spec.into()),
+            ..Self::default()
+        }
+    }
+}
+
 impl Pool {
     /// Makes a pool, and missing directories. Checks every disk first, and makes no pool if it refuses.
-    pub fn format(disks: &[Address], spec: Option<&str>, options: &Options) -> Result<(), Refusal> {
+    pub fn format(
+        disks: &[Address],
+        blueprint: &Blueprint,
+        options: &Options,
+    ) -> Result<(), Refusal> {
         if options.read_only {
             return Err(Refusal::Other(
                 "a pool cannot be made read-only; leave `-o ro` out".into(),
@@ -22,7 +47,10 @@ impl Pool {
         }
         let places = [disks, &options.spares].concat();
         check_distinct(&places)?;
-        let spec = spec.map_or_else(|| Spec::default_for(disks.len()), str::parse);
+        let spec = blueprint
+            .spec
+            .as_deref()
+            .map_or_else(|| Spec::default_for(disks.len()), str::parse);
         let code = spec
             .and_then(|spec| Code::build(&spec, disks.len()))
             .map_err(|error| Refusal::Other(error.to_string()))?;
@@ -55,6 +83,15 @@ impl Pool {
             })
             .collect();
         let root = Root {
+            format: if blueprint.is_v1 {
+                Format::plain(1)
+            } else {
+                Format::default()
+            },
+            contents: Contents {
+                has_one_tree: blueprint.is_v1,
+                ..Contents::default()
+            },
             members: labels
                 .iter()
                 .zip(disks)

@@ -19,6 +19,8 @@ use crate::disk::{Access, Address, DiskError};
 use assemble::{assemble, seating};
 use find::{Search, list};
 
+pub use create::Blueprint;
+
 type Result<T> = std::result::Result<T, Refusal>;
 
 /// The last writer of a home, if it has been succeeded, or has unmounted without that home.

@@ -139,7 +139,7 @@ impl Reader {
             false => 1,
         };
         let extend = |(place, wanted_bytes): (Place, u32)| {
-            let segment = self.catalog.existing(place.segment).ok()?;
+            let account = self.catalog.account_of(place.segment).ok()??;
             let mut end = place.end() as u32;
             if places
                 .last()
@@ -147,7 +147,7 @@ impl Reader {
             {
                 end = end.next_multiple_of(unit);
             }
-            let len = end.min(segment.data_len).saturating_sub(place.offset);
+            let len = end.min(account.data_len).saturating_sub(place.offset);
             Some((
                 Place { len, ..place },
                 wanted_bytes.saturating_add(len).saturating_sub(place.len),

@@ -18,7 +18,6 @@ use parking_lot::Mutex;
 
 pub use rebuild::Mended;
 
-use super::appender::Appender;
 use super::base::Base;
 use super::catalog::Catalog;
 use super::commit::CommitLog;
@@ -50,7 +49,7 @@ pub struct Repairer {
     monitor: Arc<Monitor>,
     store: Arc<SegmentStore>,
     catalog: Arc<Catalog>,
-    appender: Arc<Appender>,
+
     log: Arc<CommitLog>,
     state: Mutex<State>,
 }
@@ -96,7 +95,7 @@ impl Repairer {
             monitor: base.monitor.clone(),
             store: base.store.clone(),
             catalog: base.catalog.clone(),
-            appender: base.appender.clone(),
+
             log: log.clone(),
             state: Mutex::default(),
         })

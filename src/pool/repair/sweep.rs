@@ -35,9 +35,9 @@ impl Repairer {
             self.state.lock().sweep_wanted = true;
             return Ok(());
         }
-        // A segment goes from the appender to the catalog, so they are read in that order.
-        let mut needed = self.appender.unwritten();
-        needed.extend(no_commit.abandoned());
+        // A segment goes from flight to the catalog, so they are read in that order.
+        let mut needed = self.store.in_flight();
+        needed.extend_from_slice(no_commit.abandoned());
         needed.extend(
             self.catalog
                 .segments(SegmentId::of_group(group), usize::MAX)?,

@@ -25,7 +25,7 @@ fn an_emptied_disk_is_complete_only_once_it_has_every_shard() {
 fn a_shard_that_nothing_names_is_swept_only_after_a_root() {
     let rig = Rig::new();
     let (stray, kept) = (rig.put(b"stray").0, rig.keep(b"kept").0);
-    let exists = || [stray, kept].map(|it| rig.shards(0).contains(&it.shard(0).path()));
+    let exists = || [&stray, &kept].map(|it| rig.shards(0).contains(&it.shard(0).path()));
     rig.context.signals.want_scan();
     settle(&rig);
     assert_eq!(exists(), [true, true]);

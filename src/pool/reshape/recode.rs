@@ -156,32 +156,23 @@ impl Reshaper {
         // What is lost stays lost, and only that.
         let (payload, lost) = self.read_for_good(old)?;
         let current = self.membership.view().current.clone();
-        let new = Segment {
-            nonce: self.context.random(),
-            layout: current.layout.id,
-            ..*old
-        };
         self.catalog
             .set_lost(old, &lost, "a reshape could not read it");
-        let holders = self
+        let put = self
             .store
-            .start_put(&new, &payload, &lost)
-            .and_then(|put| self.store.finish_put(put));
-        let is_whole = |holders: &Vec<_>| holders.len() >= current.layout.seats.len();
-        match holders.and_then(|holders| Some(holders).filter(is_whole).ok_or(Error::Unavailable)) {
-            Ok(holders) => {
-                self.catalog.add_recoded(new);
-                self.membership.note_holders(&new, &holders);
-                self.context.signals.set_root_dirty(true);
-                self.context.throttle(old.len.into());
-                Ok(())
-            }
-            Err(error) => {
-                self.store.discard(&[new]);
-                self.store.finish_deleting();
-                Err(error)
-            }
+            .start_put(old.number, old.kind, &payload, &lost)?;
+        let written = self.store.finish_put(put)?;
+        if written.holders.len() < current.layout.seats.len() {
+            self.store.discard(&[written.segment]);
+            self.store.finish_deleting();
+            return Err(Error::Unavailable);
         }
+        self.catalog.add_recoded(written.segment.clone());
+        self.membership
+            .note_holders(&written.segment, &written.holders);
+        self.context.signals.set_root_dirty(true);
+        self.context.throttle(old.len.into());
+        Ok(())
     }
 
     /// Drops the old layouts if nothing has them. Else a commit brings the rest into the map, and
@@ -189,16 +180,17 @@ impl Reshaper {
     fn end_pass(&self) -> Result<()> {
         let no_commit = self.log.pause();
         let current = self.membership.view().current.layout.id;
-        let is_needed = self
-            .appender
-            .unwritten()
-            .iter()
-            .any(|it| it.layout != current)
+        let is_needed = self.store.in_flight().iter().any(|it| it.layout != current)
             || self.catalog.has_other_layout(current);
         let contents = self.catalog.contents();
         drop(no_commit);
-        if let Some(map) = contents.maps.values().find(|it| it.layout != current) {
-            self.catalog.tags(map)?;
+        if let Some(map) = contents
+            .physical
+            .maps
+            .values()
+            .find(|it| it.layout != current)
+        {
+            self.catalog.tags(map.number)?;
         }
         match is_needed {
             true => self.membership.require_root(),

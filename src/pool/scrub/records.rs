@@ -2,6 +2,7 @@
 
 use super::Scrubber;
 use crate::disk;
+use crate::pool::format::Format;
 use crate::pool::format::root::MOST_ROOT_BYTES;
 use crate::pool::format::sectors::{Purpose, SECTOR, SectorCodec};
 use crate::pool::io::{Batch, Link, check_label, read_copy};
@@ -10,8 +11,8 @@ use crate::pool::io::{Batch, Link, check_label, read_copy};
 fn damaged_bytes(link: &Link) -> disk::Result<u64> {
     let mut damaged = 0;
     if check_label(&*link.disk, link.label)?.is_err() {
-        link.want_label();
-        damaged += link.label.to_bytes().len();
+        link.note_label(None);
+        damaged += link.label.to_bytes(&Format::default()).len();
     }
     let Some(name) = link.newest_root() else {
         return Ok(damaged as u64);

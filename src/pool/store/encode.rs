@@ -6,6 +6,7 @@ use crate::disk::Buffer;
 use crate::disk::blocks::{self, BLOCK, STRIDE, stored_len};
 use crate::gf::{Transform, unit_position};
 use crate::pool::format::geometry::Geometry;
+use crate::pool::format::hashes::{Digest, Hashes};
 use crate::pool::format::segment::{Segment, ShardName};
 use crate::pool::membership::Coding;
 
@@ -46,18 +47,20 @@ struct Output<'a> {
     row: &'a [u8],
     /// The data symbol that it is a copy of.
     copies: Option<usize>,
+    digest: Digest,
 }
 
-/// One shard for each slot. Every block that depends on a `lost` range is spoiled.
+/// One shard for each slot, and with `is_hashed` the hashes. Every block that depends on a `lost` range is spoiled.
 ///
-/// Works block by block, so that each is coded and checksummed while it is in the cache.
+/// Works block by block, so that each is coded, hashed and checksummed while it is in the cache.
 pub fn encode(
     pool: u128,
     coding: &Coding,
     segment: &Segment,
     payload: &[u8],
     lost: &[Range<u32>],
-) -> Vec<Buffer> {
+    is_hashed: bool,
+) -> (Vec<Buffer>, Option<Hashes>) {
     let (code, geometry) = (&coding.layout.code, coding.geometry(segment));
     let blank = |slot| blank_shard(pool, segment.shard(slot), &geometry, &coding.rows(slot));
     let mut shards: Vec<Buffer> = (0..code.n()).map(blank).collect();
@@ -71,6 +74,7 @@ pub fn encode(
                 seed,
                 row,
                 copies: unit_position(row),
+                digest: Digest::default(),
             });
         }
     }
@@ -80,6 +84,7 @@ pub fn encode(
         .map(|it| it.row.to_vec())
         .collect();
     let transform = Transform::new(&coded);
+    let mut data = vec![Digest::default(); code.b()];
     let (zeros, mut ragged) = ([0; BLOCK], [0; BLOCK]);
     for block in geometry.blocks() {
         let at = blocks::payload(block, stored_len(geometry.symbol_bytes()));
@@ -108,6 +113,12 @@ pub fn encode(
             }
         }
         transform.apply(&sources, &mut targets);
+        if is_hashed {
+            (data.iter_mut().zip(&sources)).for_each(|(digest, source)| digest.absorb(source));
+            for output in outputs.iter_mut().filter(|it| it.copies.is_none()) {
+                output.digest.absorb(&output.run[at.clone()]);
+            }
+        }
         let is_lost = |range: &Range<usize>| {
             lost.iter()
                 .any(|it| (it.start as usize) < range.end && range.start < it.end as usize)
@@ -126,5 +137,12 @@ pub fn encode(
             }
         }
     }
-    shards
+    let symbols: Vec<Digest> = (outputs.iter())
+        .map(|it| it.copies.map_or(it.digest, |at| data[at]))
+        .collect();
+    let hashes = is_hashed.then(|| Hashes {
+        data: Hashes::of_data(&data),
+        shards: symbols.chunks(code.alpha()).map(Hashes::of_shard).collect(),
+    });
+    (shards, hashes)
 }

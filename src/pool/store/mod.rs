@@ -15,6 +15,7 @@ mod payload;
 mod put;
 mod rebuild;
 mod salvage;
+mod shipment;
 mod span;
 #[cfg(test)]
 mod tests;
@@ -24,15 +25,17 @@ mod window;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-pub use open_segment::{OpenSegment, Packer, Sealed};
+pub use open_segment::{OpenSegment, Sealed};
 pub use payload::Payload;
+pub use put::Written;
 pub use rebuild::{REREADS, Rebuild, Rebuilt};
+pub use shipment::{Packer, Shipment};
 pub use span::{Reading, Span};
 pub use uplink::MOST_IN_FLIGHT;
 
 use super::context::Context;
 use super::damage::DamageLog;
-use super::format::segment::{Segment, decode_tags};
+use super::format::segment::{Account, Segment, decode_tags};
 use super::membership::{Coding, Membership};
 use super::monitor::Monitor;
 use super::status::Reads;
@@ -52,6 +55,7 @@ pub struct SegmentStore {
     me: Weak<Self>,
     deletions: delete::Deletions,
     uplink: uplink::Uplink,
+    in_flight: put::InFlight,
     next_segment: AtomicU64,
     systematic_bytes: AtomicU64,
     decoded_bytes: AtomicU64,
@@ -73,6 +77,7 @@ impl SegmentStore {
             me: me.clone(),
             deletions: delete::Deletions::new(&context.options),
             uplink: uplink::Uplink::default(),
+            in_flight: put::InFlight::default(),
             next_segment: AtomicU64::new(next_segment.0),
             systematic_bytes: AtomicU64::default(),
             decoded_bytes: AtomicU64::default(),
@@ -120,15 +125,16 @@ impl SegmentStore {
     }
 
     /// All that was ever appended to a segment, in order.
-    pub fn tags(&self, segment: &Segment, liveness: &dyn Liveness) -> Result<Vec<(Tag, Place)>> {
-        let place = Place {
-            offset: segment.data_len,
-            len: segment.len - segment.data_len,
-            ..segment.whole()
-        };
+    pub fn tags(
+        &self,
+        segment: &Segment,
+        account: &Account,
+        liveness: &dyn Liveness,
+    ) -> Result<Vec<(Tag, Place)>> {
+        let place = account.tags();
         let mut bytes = vec![0; place.len as usize];
         self.read(segment, place, &mut bytes, liveness)?;
-        decode_tags(segment, &bytes).map_err(|_| {
+        decode_tags(account, &bytes).map_err(|_| {
             Error::lost(format_args!(
                 "the tags of segment {} make no sense",
                 segment.number

@@ -7,10 +7,9 @@ use super::SegmentStore;
 use super::payload::{Payload, PayloadWriter};
 use crate::disk::blocks::BLOCK;
 use crate::pool::format::record::Inline;
-use crate::pool::format::segment::{Kind, Segment, TAG_BYTES, encode_tag};
-use crate::pool::{Error, Place, Result, SegmentId, Tag};
+use crate::pool::format::segment::{Account, Kind, MOST_NODE_BYTES, TAG_BYTES, encode_tag};
+use crate::pool::{Place, SegmentId, Tag};
 
-/// Room for the largest node of the map.
 const SMALLEST_CAPACITY: usize = 64 << 10;
 /// A write this large starts at a block of its own, so that small reads of it touch one block.
 const ALIGNED_FROM_BYTES: usize = 128 << 10;
@@ -26,7 +25,7 @@ pub struct OpenSegment {
 
 /// A segment that is complete, in memory.
 pub struct Sealed {
-    pub segment: Segment,
+    pub account: Account,
     pub payload: Arc<Payload>,
 }
 
@@ -51,7 +50,7 @@ impl OpenSegment {
     }
 
     /// The bytes that still fit, with a tag of their own.
-    fn room(&self) -> usize {
+    pub(super) fn room(&self) -> usize {
         self.writer
             .room()
             .saturating_sub((self.tags.len() + 1) * TAG_BYTES)
@@ -114,6 +113,21 @@ impl OpenSegment {
         })
     }
 
+    /// Adds the tags. None of it counts as live yet.
+    pub fn seal(mut self) -> Sealed {
+        let data_len = self.payload().len() as u32;
+        for &(tag, place) in &self.tags {
+            let mut bytes = [0; TAG_BYTES];
+            encode_tag(tag, place, &mut bytes);
+            self.writer.append(&bytes);
+        }
+        let payload = self.payload().clone();
+        Sealed {
+            account: Account::new(self.number, self.kind, payload.len() as u32, data_len),
+            payload,
+        }
+    }
+
     /// Puts a segment together again from its pieces in the journal. `None` if they do not fit.
     pub fn replay(number: SegmentId, pieces: &[&Inline]) -> Option<Self> {
         let (mut bytes, mut tags) = (Vec::new(), Vec::new());
@@ -134,74 +148,11 @@ impl OpenSegment {
 impl SegmentStore {
     pub fn begin_segment(&self, kind: Kind) -> OpenSegment {
         let capacity = self.membership.view().current.layout.segment_bytes as usize;
+        let capacity = match kind {
+            Kind::Map => capacity.max(MOST_NODE_BYTES as usize + TAG_BYTES),
+            _ => capacity,
+        };
         let number = SegmentId(self.next_segment.fetch_add(1, Ordering::Relaxed));
         OpenSegment::new(number, kind, capacity)
-    }
-
-    /// Adds the tags, and gives the segment its identity. None of it counts as live yet.
-    pub fn seal(&self, mut open: OpenSegment) -> Arc<Sealed> {
-        let data_len = open.payload().len() as u32;
-        for &(tag, place) in &open.tags {
-            let mut bytes = [0; TAG_BYTES];
-            encode_tag(tag, place, &mut bytes);
-            open.writer.append(&bytes);
-        }
-        let segment = Segment {
-            number: open.number,
-            nonce: self.context.random(),
-            layout: self.membership.view().current.layout.id,
-            kind: open.kind,
-            len: open.payload().len() as u32,
-            data_len,
-            live_bytes: 0,
-        };
-        Arc::new(Sealed {
-            segment,
-            payload: open.payload().clone(),
-        })
-    }
-}
-
-/// Packs the pages or nodes of one commit into segments.
-pub struct Packer<'a> {
-    store: &'a SegmentStore,
-    kind: Kind,
-    open: Option<OpenSegment>,
-    sealed: Vec<Arc<Sealed>>,
-}
-
-impl<'a> Packer<'a> {
-    pub fn new(store: &'a SegmentStore, kind: Kind) -> Self {
-        Self {
-            store,
-            kind,
-            open: None,
-            sealed: Vec::new(),
-        }
-    }
-
-    /// Adds a page or a node, in one piece.
-    pub fn add(&mut self, tag: Tag, bytes: &[u8]) -> Result<Place> {
-        if let Some(full) = self.open.take_if(|open| open.room() < bytes.len()) {
-            self.sealed.push(self.store.seal(full));
-        }
-        let open = self
-            .open
-            .get_or_insert_with(|| self.store.begin_segment(self.kind));
-        let whole = open
-            .add(tag, bytes)
-            .filter(|it| it.len as usize == bytes.len());
-        whole.ok_or_else(|| {
-            Error::lost(format_args!(
-                "a node of {} bytes fits in no segment",
-                bytes.len()
-            ))
-        })
-    }
-
-    pub fn finish(mut self) -> Vec<Arc<Sealed>> {
-        self.sealed
-            .extend(self.open.map(|open| self.store.seal(open)));
-        self.sealed
     }
 }

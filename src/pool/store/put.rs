@@ -1,23 +1,48 @@
 //! Puts shards on the disks.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::encode::encode;
-use super::{SegmentStore, unknown_layout};
+use super::{Sealed, SegmentStore};
 use crate::disk::{self, Buffer, DiskError};
-use crate::pool::format::segment::{Segment, ShardName};
+use crate::pool::format::segment::{Kind, Segment, ShardName};
 use crate::pool::io::{Batch, Link};
 use crate::pool::membership::Coding;
-use crate::pool::{Error, Result};
+use crate::pool::{Error, Result, SegmentId};
 
 /// Each with its slot and its disk.
 pub(super) type Shards = Vec<(usize, Arc<Link>, Arc<Buffer>)>;
-
 /// Shards that are being written.
+pub(super) type PendingShards = Batch<(Arc<Link>, ShardName), Option<disk::Space>>;
+/// The segments whose shards may be on the disks though the catalog does not list them, by number and nonce.
+pub(super) type InFlight = Arc<Mutex<BTreeMap<(SegmentId, u64), Segment>>>;
+
+/// Keeps a segment in flight.
+struct Ticket(InFlight, (SegmentId, u64));
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.0.lock().remove(&self.1);
+    }
+}
+
+/// A new segment that is being written.
 pub struct PendingPut {
+    pub segment: Segment,
     coding: Arc<Coding>,
-    batch: Batch<(Arc<Link>, ShardName), Option<disk::Space>>,
+    shards: PendingShards,
+    ticket: Ticket,
+}
+
+/// A new segment that is durable. It is in flight until this is dropped, so list it first.
+pub struct Written {
+    pub segment: Segment,
+    pub holders: Vec<Arc<Link>>,
+    _ticket: Ticket,
 }
 
 #[derive(Default)]
@@ -30,57 +55,94 @@ pub(super) struct PutOutcome {
 }
 
 impl SegmentStore {
-    /// Encodes a segment, and starts to write it to every disk of its layout that is there. Blocks that
-    /// depend on a `lost` range are written so that they fail their check.
-    pub fn start_put(
-        &self,
-        segment: &Segment,
-        payload: &[u8],
-        lost: &[Range<u32>],
-    ) -> Result<PendingPut> {
-        let roster = self.membership.view();
-        roster.check_writable(&self.context.options)?;
-        let coding = roster
-            .coding(segment.layout)
-            .ok_or_else(|| unknown_layout(segment))?;
-        let targets = roster.slots(&coding).into_iter();
-        drop(roster);
-        let shards = encode(self.context.pool, &coding, segment, payload, lost);
-        let shards: Vec<Arc<Buffer>> = shards.into_iter().map(Arc::new).collect();
-        let shards = targets.map(|(slot, link)| (slot, link, shards[slot].clone()));
-        Ok(self.start_shards(&coding, segment, shards.collect()))
+    /// The segments that are being written, or have been and may not be in the catalog yet.
+    pub fn in_flight(&self) -> Vec<Segment> {
+        self.in_flight.lock().values().cloned().collect()
     }
 
-    /// Waits for a new segment to be durable on enough disks, and returns them.
-    pub fn finish_put(&self, put: PendingPut) -> Result<Vec<Arc<Link>>> {
-        let coding = put.coding.clone();
+    pub fn start_sealed(&self, Sealed { account, payload }: &Sealed) -> Result<PendingPut> {
+        self.start_put(account.number, account.kind, payload, &[])
+    }
+
+    /// Gives stored bytes a layout and a new identity, encodes them, and starts to write them to every
+    /// disk of the layout that is there. Blocks that depend on a `lost` range are written so that they
+    /// fail their check.
+    pub fn start_put(
+        &self,
+        number: SegmentId,
+        kind: Kind,
+        stored: &[u8],
+        lost: &[Range<u32>],
+    ) -> Result<PendingPut> {
+        self.membership.check_writable()?;
+        // Whoever drops a layout looks here first.
+        let mut in_flight = self.in_flight.lock();
+        let (coding, nonce) = (
+            self.membership.place(kind, stored.len()),
+            self.context.random(),
+        );
+        let mut segment = Segment::new(number, nonce, coding.layout.id, kind, stored.len() as u32);
+        in_flight.insert((number, nonce), segment.clone());
+        drop(in_flight);
+        let ticket = Ticket(self.in_flight.clone(), (number, nonce));
+
+        let roster = self.membership.view();
+        let (targets, is_hashed) = (roster.slots(&coding).into_iter(), !roster.format.is_v1());
+        drop(roster);
+        let (shards, hashes) = encode(
+            self.context.pool,
+            &coding,
+            &segment,
+            stored,
+            lost,
+            is_hashed,
+        );
+        segment.hashes = hashes.map(Arc::new);
+        let shards: Vec<Arc<Buffer>> = shards.into_iter().map(Arc::new).collect();
+        let shards = targets.map(|(slot, link)| (slot, link, shards[slot].clone()));
+        Ok(PendingPut {
+            shards: self.start_shards(&segment, shards.collect()),
+            segment,
+            coding,
+            ticket,
+        })
+    }
+
+    /// Waits for a new segment to be durable on enough disks. If it is not, its shards are deleted.
+    pub fn finish_put(&self, put: PendingPut) -> Result<Written> {
         let PutOutcome {
             holders,
             full,
             error,
-        } = self.finish_shards(put);
-        let is_short = coding.surplus(holders.iter().map(|link| link.label.seat)) < 0;
+        } = self.finish_shards(put.shards);
+        let is_short = put
+            .coding
+            .surplus(holders.iter().map(|link| link.label.seat))
+            < 0;
         let cause = if full.is_empty() {
             Error::Unavailable
         } else {
             Error::Full
         };
-        match error.or(is_short.then_some(cause)) {
-            Some(Error::Full) => {
-                self.monitor.measure_space();
-                Err(Error::Full)
-            }
-            Some(error) => Err(error),
-            None => Ok(holders),
+        let Some(error) = error.or(is_short.then_some(cause)) else {
+            return Ok(Written {
+                segment: put.segment,
+                holders,
+                _ticket: put.ticket,
+            });
+        };
+        for link in &holders {
+            let slot = put.coding.layout.slot_of(link.label.seat);
+            self.discard_names(link, slot.map(|slot| put.segment.shard(slot).path()));
         }
+        self.finish_deleting();
+        if error == Error::Full {
+            self.monitor.measure_space();
+        }
+        Err(error)
     }
 
-    pub(super) fn start_shards(
-        &self,
-        coding: &Arc<Coding>,
-        segment: &Segment,
-        shards: Shards,
-    ) -> PendingPut {
+    pub(super) fn start_shards(&self, segment: &Segment, shards: Shards) -> PendingShards {
         let mut batch = Batch::new(&self.context.options);
         for (slot, link, shard) in shards {
             let name = segment.shard(slot);
@@ -89,16 +151,13 @@ impl SegmentStore {
                 link.disk.space()
             });
         }
-        PendingPut {
-            coding: coding.clone(),
-            batch,
-        }
+        batch
     }
 
     /// Waits for the writes, and drops the disks on which they failed.
-    pub(super) fn finish_shards(&self, mut put: PendingPut) -> PutOutcome {
+    pub(super) fn finish_shards(&self, mut shards: PendingShards) -> PutOutcome {
         let mut outcome = PutOutcome::default();
-        while let Some(((link, name), result)) = put.batch.next_of_all(None) {
+        while let Some(((link, name), result)) = shards.next_of_all(None) {
             match result {
                 Ok(space) => {
                     self.membership.note_space(&link, space);

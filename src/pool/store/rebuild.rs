@@ -276,9 +276,9 @@ impl Window<'_> {
     /// Reed-Solomon would have read `reed_solomon_bytes` in the same position.
     fn deliver(&self, shards: Shards, reed_solomon_bytes: u64) -> (Rebuilt, Vec<Arc<Link>>) {
         let store = self.store;
-        let outcome = store.finish_shards(store.start_shards(&self.coding, &self.segment, shards));
+        let outcome = store.finish_shards(store.start_shards(&self.segment, shards));
         if !self.liveness.is_live(&self.segment) {
-            store.discard(&[self.segment]);
+            store.discard(std::slice::from_ref(&self.segment));
             store.start_deleting();
         }
         let cost = RepairCost {

@@ -70,7 +70,7 @@ impl SegmentStore {
         let mut reading = Reading {
             store: self,
             liveness,
-            segment: *segment,
+            segment: segment.clone(),
             coding,
             parts: Vec::new(),
         };

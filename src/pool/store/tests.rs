@@ -19,9 +19,9 @@ fn read(rig: &Rig, segment: &Segment, place: Place) -> Result<Vec<u8>> {
 #[test]
 fn a_read_decodes_only_to_go_round_a_fault_and_a_loss_names_slots_and_disks() {
     let (rig, data) = (Rig::new(), bytes(0, 100_000));
-    let (segment, place) = rig.put(&data);
+    let (segment, account, place) = rig.put_with_account(&data);
     assert_eq!(
-        rig.store().tags(&segment, &Fixed(true)),
+        rig.store().tags(&segment, &account, &Fixed(true)),
         Ok(vec![(TAG, place)])
     );
     for is_rotten in [false, true] {
@@ -41,7 +41,7 @@ fn a_read_decodes_only_to_go_round_a_fault_and_a_loss_names_slots_and_disks() {
 fn a_segment_that_was_deleted_has_moved_and_harms_no_disk() {
     let rig = Rig::new();
     let (segment, place) = rig.put(b"data");
-    rig.store().discard(&[segment]);
+    rig.store().discard(std::slice::from_ref(&segment));
     rig.store().finish_deleting();
     assert_eq!(
         rig.store()

@@ -1,15 +1,13 @@
 //! Segments that are sent together share the network, and on a slow one would all miss the deadline.
 //! So they go to remote disks one at a time, until one has shown that there is time for more.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::FairMutex;
 
-use super::{Sealed, SegmentStore};
+use super::{Sealed, SegmentStore, Written};
 
 use crate::pool::Result;
-use crate::pool::io::Link;
 
 /// How many segments may be on their way at once.
 pub const MOST_IN_FLIGHT: usize = 8;
@@ -21,12 +19,12 @@ pub struct Uplink {
 }
 
 impl SegmentStore {
-    /// Writes a segment once the network has room for it, and returns the disks that have it.
-    pub fn put(&self, Sealed { segment, payload }: &Sealed) -> Result<Vec<Arc<Link>>> {
-        let send = || self.finish_put(self.start_put(segment, payload, &[])?);
+    /// Writes a segment once the network has room for it.
+    pub fn put(&self, sealed: &Sealed) -> Result<Written> {
+        let send = || self.finish_put(self.start_sealed(sealed)?);
         let roster = self.membership.view();
         let is_local = roster.is_local();
-        let is_large = segment.len > roster.current.layout.segment_bytes / 2;
+        let is_large = sealed.account.len > roster.current.layout.segment_bytes / 2;
         drop(roster);
         // Without threads, a write that calls for another would wait for its own turn.
         if is_local || self.context.options.seed.is_some() {

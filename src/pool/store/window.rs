@@ -70,7 +70,7 @@ impl<'a> Window<'a> {
             helpers: Vec::new(),
             store,
             liveness,
-            segment: *segment,
+            segment: segment.clone(),
             coding: coding.clone(),
             geometry: coding.geometry(segment),
             blocks,

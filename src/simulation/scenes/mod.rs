@@ -44,7 +44,12 @@ impl Scene {
             world: World::new(seed),
             disks: (0..n).map(disk).collect(),
         };
-        Pool::format(&scene.disks, Some(spec), &scene.options(u64::MAX)).unwrap();
+        Pool::format(
+            &scene.disks,
+            &crate::pool::Blueprint::of(spec),
+            &scene.options(u64::MAX),
+        )
+        .unwrap();
         scene
     }
 
