@@ -136,6 +136,11 @@ pub trait Disk: Send + Sync {
     fn combine(&self, request: &Combine) -> Result<Combined> {
         blocks::combine(request, |offset, len| self.get(&request.name, offset, len))
     }
+    /// How often this site, on opening the home to write, has found shards added or deleted by someone
+    /// else since it last wrote there. A disk that cannot tell says 0. Does not block.
+    fn outside_changes(&self) -> u64 {
+        0
+    }
     /// How far away the disk is.
     fn reach(&self) -> Reach;
     /// Whether another machine may write to the disk, and so its lock may outlive its holder.

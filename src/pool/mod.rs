@@ -6,6 +6,7 @@
 
 mod appender;
 mod background;
+mod backlog;
 mod base;
 mod catalog;
 mod choose;

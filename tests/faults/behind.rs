@@ -4,8 +4,8 @@ use std::fs;
 
 use crate::common::{MIB, Pool, Tree, number, object_bytes, require, wait_until, write_seeded};
 use crate::support::{
-    LONG_DELAY, SEGMENT, Written, assert_held_by, copy_disk, fill, restore_disk, sync,
-    wait_for_disk,
+    LONG_DELAY, SEGMENT, Written, assert_held_by, copy_disk, fill, large_shards, restore_disk,
+    stays, sync, wait_for_disk,
 };
 
 const MISSED_BYTES: usize = 3 * MIB;
@@ -115,4 +115,22 @@ fn upkeep_of_its_own_is_no_conflict() {
     pool.mount();
     pool.wait_for_state("healthy");
     assert_held_by(&mut pool, [3, 4, 5], &tree);
+}
+
+#[test]
+fn moved_away_robbed_of_a_shard_and_back() {
+    require!(Fuse);
+    let mut pool = Pool::new(6).options(&[LONG_DELAY]);
+    let tree = fill(&mut pool, SEGMENT / 2);
+    let shard = large_shards(&pool.disks[1]).remove(0);
+    let sound = fs::read(&shard).unwrap();
+    pool.move_away(1);
+    wait_for_disk(&pool, 1, "missing", "");
+    stays("it is away", || pool.status()["state"] == "degraded");
+    let within = shard.strip_prefix(&pool.disks[1]).unwrap();
+    fs::remove_file(pool.away(1).join(within)).unwrap();
+    pool.move_back(1);
+    pool.wait_for_state("healthy");
+    assert!(fs::read(&shard).unwrap() == sound);
+    assert_held_by(&mut pool, [1, 4, 5], &tree);
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rustix::fs::OFlags;
 
+use super::footprint::LastFootprint;
 use super::home::Home;
 use super::lock::Lock;
 use super::space::Gauge;
@@ -28,7 +29,12 @@ pub struct DirDisk {
 }
 
 impl DirDisk {
-    pub fn open(home: Arc<Home>, access: &Access, holder: &Holder) -> Result<Self> {
+    pub fn open(
+        home: Arc<Home>,
+        access: &Access,
+        holder: &Holder,
+        last: &LastFootprint,
+    ) -> Result<Self> {
         let mut is_shared = home.filesystem.may_be_share();
         let (watch, writer) = match *access {
             Access::Read => (Arc::new(Watch::start(&home)?), None),
@@ -37,7 +43,7 @@ impl DirDisk {
                 let lock = writer::gone_if_missing(Lock::take(&home, holder, session, takeover))?;
                 let watch = lock.watch.clone();
                 is_shared |= lock.is_on_share();
-                let writer = Writer::start(home.clone(), lock.clone());
+                let writer = Writer::start(home.clone(), lock.clone(), last);
                 let writer = writer::gone_if_missing(writer).inspect_err(|_| lock.release())?;
                 (watch, Some(writer))
             }
@@ -135,6 +141,10 @@ impl Disk for DirDisk {
             None => reserve::is_whole(&self.home)?,
         };
         self.gauge.measure(&self.home, whole)
+    }
+
+    fn outside_changes(&self) -> u64 {
+        self.writer.as_ref().map_or(0, Writer::outside_changes)
     }
 
     fn reach(&self) -> Reach {

@@ -3,6 +3,7 @@
 mod disk;
 mod file;
 mod filesystem;
+mod footprint;
 mod home;
 mod journal;
 mod lock;
@@ -64,6 +65,7 @@ pub struct DirSite {
     /// On whose behalf locks are taken.
     holder: Holder,
     owners: Arc<Owners>,
+    footprint: footprint::LastFootprint,
 }
 
 impl DirSite {
@@ -72,6 +74,7 @@ impl DirSite {
             path,
             holder,
             owners: Arc::default(),
+            footprint: Default::default(),
         }
     }
 
@@ -113,7 +116,7 @@ impl Site for DirSite {
 
     fn open(&self, home: &str, access: &Access) -> Result<Arc<dyn Disk>> {
         let home = Arc::new(home::Home::open(self.path.join(rules::part(home)?))?);
-        let disk = disk::DirDisk::open(home.clone(), access, &self.holder)?;
+        let disk = disk::DirDisk::open(home.clone(), access, &self.holder, &self.footprint)?;
         if matches!(access, Access::Write { .. }) {
             self.owners.record(&self.path, home.owner);
         }

@@ -8,6 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{AtFlags, OFlags, StatVfsMountFlags};
 
 use super::filesystem::if_reported;
+use super::footprint::{Footprint, LastFootprint};
 use super::home::Home;
 use super::lock::{Lock, Lookout};
 use super::pin::Pin;
@@ -30,12 +31,15 @@ pub struct Writer {
     journal: Mutex<Option<Arc<Pin>>>,
     reserve: Reserve,
     unflushed: Unflushed,
+    footprint: Arc<Footprint>,
+    /// Those that the watch had seen when the footprint began.
+    old_disturbances: u64,
     /// Each name has one of these.
     names: [Mutex<()>; 32],
 }
 
 impl Writer {
-    pub fn start(home: Arc<Home>, lock: Arc<Lock>) -> Result<Self> {
+    pub fn start(home: Arc<Home>, lock: Arc<Lock>, last: &LastFootprint) -> Result<Self> {
         let watch = lock.watch.clone();
         watch.wait_for_quiet();
         watch.listing(|| home.remove_temporaries())?;
@@ -45,11 +49,14 @@ impl Writer {
         // A writer that was killed leaves names that can be seen and are not yet durable.
         let unflushed = Unflushed::default();
         unflushed.add_directory("");
-        for directory in watch.listing(|| home.directories())? {
-            watch.add(&directory);
-            unflushed.add_directory(&directory);
+        let directories = watch.listing(|| home.directories())?;
+        for directory in &directories {
+            watch.add(directory);
+            unflushed.add_directory(directory);
         }
         Ok(Self {
+            old_disturbances: watch.disturbances(),
+            footprint: last.follow(&home, &directories)?,
             home,
             watch,
             lookout: lock.lookout(),
@@ -60,6 +67,15 @@ impl Writer {
             unflushed,
             names: Default::default(),
         })
+    }
+
+    pub fn outside_changes(&self) -> u64 {
+        self.footprint.outside_changes
+    }
+
+    fn note_change(&self, group: &str, directory: &File) {
+        let is_disturbed = self.watch.disturbances() != self.old_disturbances;
+        self.footprint.note(group, directory, is_disturbed);
     }
 
     fn permit(&self) -> Result<Arc<Lock>> {
@@ -125,7 +141,8 @@ impl Writer {
         let directory = self.directory(group)?;
         let _name = self.lock_name(name);
         self.watch
-            .changing(name, || temporary.rename(directory, leaf))?;
+            .changing(name, || temporary.rename(&directory, leaf))?;
+        self.note_change(group, &directory);
         self.unflushed.add_directory(group);
         self.unflushed.add_object(name);
         Ok(())
@@ -151,7 +168,9 @@ impl Writer {
     fn delete(&self, name: &str) -> Result<()> {
         let (group, leaf) = rules::split(name)?;
         let unlink = || {
-            rustix::fs::unlinkat(self.home.directory(group)?, leaf, AtFlags::empty())
+            let directory = self.home.directory(group)?;
+            rustix::fs::unlinkat(&directory, leaf, AtFlags::empty())
+                .map(|()| directory)
                 .map_err(file::not_found)
         };
         let delete = || {
@@ -160,7 +179,8 @@ impl Writer {
             self.watch.changing(name, unlink)
         };
         let deleted = self.reserve.backing(&self.home, 0, delete);
-        if self.home.optional(deleted)?.is_some() {
+        if let Some(directory) = self.home.optional(deleted)? {
+            self.note_change(group, &directory);
             self.unflushed.add_directory(group);
         }
         Ok(())
@@ -265,7 +285,7 @@ mod tests {
         let home = Arc::new(Home::open(top.path().canonicalize().unwrap()).unwrap());
         let lock = Lock::take(&home, &Holder::this_process(), 1, false).unwrap();
         let shares = Arc::downgrade(&lock);
-        let writer = Writer::start(home, lock).unwrap();
+        let writer = Writer::start(home, lock, &LastFootprint::default()).unwrap();
         std::thread::scope(|scope| {
             let checks = scope.spawn(|| (0..20_000).for_each(|_| writer.check().unwrap()));
             while !checks.is_finished() {
@@ -280,7 +300,7 @@ mod tests {
         let top = tempfile::tempdir().unwrap();
         let home = Arc::new(Home::open(top.path().canonicalize().unwrap()).unwrap());
         let lock = Lock::take(&home, &Holder::this_process(), 1, false).unwrap();
-        let writer = Writer::start(home, lock).unwrap();
+        let writer = Writer::start(home, lock, &LastFootprint::default()).unwrap();
         let put = |_| {
             writer
                 .put("0000/shard", b"bytes")

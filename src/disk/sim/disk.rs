@@ -375,6 +375,13 @@ impl Disk for SimDisk {
         })
     }
 
+    fn outside_changes(&self) -> u64 {
+        match self.reach() {
+            Reach::Local => self.old_disturbances,
+            _ => 0,
+        }
+    }
+
     fn reach(&self) -> Reach {
         let reach = |place: &mut Place| place.hardware.reach;
         self.site.world.at(&self.site.address, reach)

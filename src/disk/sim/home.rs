@@ -86,7 +86,13 @@ impl Image {
 
     pub fn list(&self, directory: &str) -> Vec<Entry> {
         let mut entries = BTreeMap::new();
-        for (name, bytes) in &self.objects {
+        let prefix = if directory.is_empty() {
+            String::new()
+        } else {
+            format!("{directory}/")
+        };
+        let within = self.objects.range(prefix.clone()..);
+        for (name, bytes) in within.take_while(|(name, _)| name.starts_with(&prefix)) {
             let (parent, leaf) = name.split_once('/').unwrap_or(("", name));
             if parent == directory {
                 entries.insert(leaf, Some(bytes.len() as u64));

@@ -87,6 +87,7 @@ impl Committer<'_> {
             write_set.iter().for_each(|link| link.note_root(name));
             // The labels show an upgrade only once it has been acknowledged.
             let format = log.membership.view().format.clone();
+            let begun = log.membership.backlog().mark();
             let write = move |link: &Link| {
                 link.write_label_if_needed(&format)?;
                 link.disk.put_and_flush(&name.file(), &bytes)
@@ -101,6 +102,7 @@ impl Committer<'_> {
                 witnesses = write_set;
                 continue;
             }
+            log.membership.note_root(name, &write_set, begun);
             for link in &write_set {
                 log.store
                     .discard_names(link, link.take_roots_but(name).iter().map(RootName::file));

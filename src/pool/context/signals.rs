@@ -36,6 +36,7 @@ pub struct Signals {
     pub stop: Signal,
     is_root_dirty: AtomicBool,
     is_scan_wanted: AtomicBool,
+    is_listing_wanted: AtomicBool,
     is_repair_forced: AtomicBool,
     is_stopping: AtomicBool,
 }
@@ -51,14 +52,23 @@ impl Signals {
         self.is_root_dirty.load(SeqCst)
     }
 
-    /// Asks for the disks' listings to be compared with the map.
+    /// Asks for every disk to be listed and compared with the map. That is due whenever a disk is given
+    /// slots of segments that exist already.
     pub fn want_scan(&self) {
+        self.is_listing_wanted.store(true, SeqCst);
+        self.want_recount();
+    }
+
+    /// Asks for a scan that lists only what the backlog does not know.
+    pub fn want_recount(&self) {
         self.is_scan_wanted.store(true, SeqCst);
         self.work.raise();
     }
 
-    pub fn begin_scan(&self) {
+    /// Returns whether every disk is to be listed.
+    pub fn begin_scan(&self) -> bool {
         self.is_scan_wanted.store(false, SeqCst);
+        self.is_listing_wanted.swap(false, SeqCst)
     }
 
     pub fn is_scan_wanted(&self) -> bool {

@@ -114,7 +114,7 @@ impl Membership {
             }
             roster.join(new, &self.context.options);
         });
-        self.context.signals.want_scan();
+        self.context.signals.want_recount();
     }
 
     /// Gives new segments this layout. If it has the id of the present one, it only adds slots to that.
@@ -153,7 +153,7 @@ impl Membership {
     pub fn drop_unneeded(&self, has_damage: bool) -> bool {
         let has_changed = self.update(|roster| roster.drop_unneeded(has_damage));
         if has_changed {
-            self.context.signals.want_scan();
+            self.context.signals.want_recount();
         }
         has_changed
     }

@@ -72,6 +72,9 @@ impl Membership {
             };
             let earlier = (now - member.attached_at <= FORGIVEN_AFTER).then_some(&member.absence);
             member.absence = Absence::after(error, earlier, options);
+            if member.disturbed_at.is_some() {
+                self.backlog.doubt(member.record.id);
+            }
             (member.link, member.obstacle) = (None, None);
             (member.disturbed_at, member.refusal) = (None, None);
             roster.record_change();
@@ -80,7 +83,7 @@ impl Membership {
         });
         if was_in_use {
             link.close();
-            self.context.signals.want_scan();
+            self.context.signals.want_recount();
             if *error != DiskError::Gone {
                 tracing::warn!("{doing} on {}: {error}", link.address);
             }
@@ -128,13 +131,14 @@ impl Membership {
         let was_complete = self.update(|roster| {
             let was_complete = roster.member(id).is_some_and(|it| it.record.complete);
             if was_complete {
+                self.backlog.doubt(id);
                 roster.mark_behind(id);
                 roster.doubt_shards();
             }
             was_complete
         });
         if was_complete {
-            self.context.signals.want_scan();
+            self.context.signals.want_recount();
         }
     }
 
@@ -163,13 +167,14 @@ impl Membership {
             let surplus = coding.surplus(have.iter().map(|it| it.record.seat));
             let needs_scan = lack.iter().any(|it| it.link.is_some());
             for id in lack.iter().map(|it| it.record.id).collect::<Vec<_>>() {
+                self.backlog.note_missed(id, segment.number, segment.nonce);
                 roster.mark_behind(id);
             }
             roster.surplus_shards = roster.surplus_shards.map(|known| known.min(surplus));
             needs_scan
         });
         if needs_scan {
-            self.context.signals.want_scan();
+            self.context.signals.want_recount();
         }
     }
 
@@ -220,7 +225,7 @@ impl Membership {
             is_current
         });
         if !is_current {
-            self.context.signals.want_scan();
+            self.context.signals.want_recount();
         }
     }
 }

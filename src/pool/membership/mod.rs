@@ -9,6 +9,7 @@ mod changes;
 mod faults;
 mod health;
 mod member;
+mod memory;
 mod roster;
 mod seating;
 mod space;
@@ -27,6 +28,7 @@ pub use member::{Coding, Departed, Member, Stray};
 pub use roster::Roster;
 pub use space::{UNLIMITED_BYTES, check_room, room_bytes, shard_bytes};
 
+use super::backlog::Backlog;
 use super::context::Context;
 use super::format::label::MemberId;
 use super::format::segment::Kind;
@@ -45,6 +47,7 @@ pub struct Membership {
     /// The bytes in all segments, garbage included.
     stored_bytes: AtomicU64,
     user_change: Mutex<()>,
+    backlog: Backlog,
 }
 
 impl Membership {
@@ -55,6 +58,7 @@ impl Membership {
             stored_bytes: AtomicU64::default(),
             roster: RwLock::new(Arc::new(roster)),
             user_change: Mutex::default(),
+            backlog: Backlog::default(),
         })
     }
 

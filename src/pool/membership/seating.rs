@@ -28,6 +28,7 @@ impl Membership {
             let Some(member) = roster.member_mut(id).filter(is_free) else {
                 return false;
             };
+            self.note_return(member, survey, home);
             if is_new {
                 member.record.errors = Errors::default();
             }

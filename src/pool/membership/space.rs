@@ -172,7 +172,7 @@ impl Membership {
     /// Notes that a disk which had refused a shard has taken one.
     pub fn note_room(&self, link: &Arc<Link>) {
         self.update(|roster| _ = roster.user_of(link).map(|it| it.refusal = None));
-        self.context.signals.want_scan();
+        self.context.signals.want_recount();
         self.context.signals.commit.raise();
     }
 }

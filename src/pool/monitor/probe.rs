@@ -126,7 +126,7 @@ impl Monitor {
         self.report();
         if self.membership.attach(id, survey, home, is_new) {
             self.reconsider_damage();
-            self.context.signals.want_scan();
+            self.context.signals.want_recount();
             self.report();
         }
     }

@@ -252,7 +252,7 @@ impl Pool {
 
         self.catalog.judge_metadata();
         // The first scan may have had to leave things undone.
-        self.context.signals.want_scan();
+        self.context.signals.want_recount();
         self.monitor.report();
         Ok(self)
     }

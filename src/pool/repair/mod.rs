@@ -1,16 +1,17 @@
 //! Gives disks the shards that they lack, least redundant first, and mends those with bad blocks.
 //!
-//! It keeps no log. A scan finds what is lacking, and only a scan declares a disk complete, so a
-//! repair resumes wherever it was.
+//! It keeps no log on the disks. A scan finds what is lacking, from the backlog and by listing what that
+//! does not know. Only a scan declares a disk complete, so a repair resumes wherever it was.
 
+mod group;
+mod queue;
 mod rebuild;
 mod scan;
 mod sweep;
 #[cfg(test)]
 mod tests;
 
-use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,15 +25,16 @@ use super::commit::CommitLog;
 use super::context::Context;
 use super::damage::DamageLog;
 use super::format::label::MemberId;
-use super::format::segment::{Kind, Segment};
+
+use super::Refusal;
 use super::io::{Link, check_distinct};
 use super::membership::Membership;
 use super::monitor::{Effort, Monitor};
 use super::status::{Progress, Repair, RepairCost};
 use super::store::SegmentStore;
-use super::{Refusal, SegmentId};
 use crate::clock::Moment;
 use crate::disk::Address;
+use queue::{Queue, Task, Turn};
 
 /// How long repair rests after it has met an obstacle, unless the disks change.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
@@ -52,6 +54,8 @@ pub struct Repairer {
 
     log: Arc<CommitLog>,
     state: Mutex<State>,
+    /// Held while the map is read, so `status` does not use it.
+    queue: Mutex<Queue>,
 }
 
 #[derive(Default)]
@@ -59,31 +63,10 @@ struct State {
     /// The last scan saw leftovers that it could not delete yet.
     sweep_wanted: bool,
     retry_at: Option<Moment>,
-    /// The most urgent is the last.
-    tasks: Vec<Task>,
+
     status: Repair,
     /// The pool has not been healthy since the last repair began.
     is_same_repair: bool,
-}
-
-/// A segment whose shard some disks lack.
-struct Task {
-    segment: Segment,
-    /// How many more shards than k it has.
-    surplus: isize,
-    lacking: Vec<Arc<Link>>,
-}
-
-impl Task {
-    /// What has the least redundancy goes first, and what cannot be read at all goes last. Among equals
-    /// the newest goes first, so a disk that is filled from empty lacks the oldest to the end.
-    fn turn(&self) -> (usize, bool, Reverse<SegmentId>) {
-        (
-            usize::try_from(self.surplus).unwrap_or(usize::MAX),
-            self.segment.kind == Kind::Data,
-            Reverse(self.segment.number),
-        )
-    }
 }
 
 impl Repairer {
@@ -98,6 +81,7 @@ impl Repairer {
 
             log: log.clone(),
             state: Mutex::default(),
+            queue: Mutex::default(),
         })
     }
 
@@ -112,6 +96,8 @@ impl Repairer {
             .collect();
         check_distinct(&[&known[..], &new].concat())?;
         self.membership.offer_places(new);
+        // Before any disk joins, which would else be listed twice over.
+        self.context.signals.want_scan();
         self.monitor
             .probe(Effort::Forced, self.context.options.deadline);
         self.membership.check_writable()?;
@@ -119,7 +105,7 @@ impl Repairer {
         // `rest` must see both or neither.
         let _state = self.state.lock();
         self.context.signals.set_repair_forced(true);
-        self.context.signals.want_scan();
+        self.context.signals.want_recount();
         Ok(())
     }
 
@@ -166,7 +152,7 @@ impl Repairer {
         members.filter_map(|member| member.link.clone()).collect()
     }
 
-    fn plan(&self, mut tasks: Vec<Task>, lacking_bytes: &BTreeMap<MemberId, u64>) {
+    fn plan(&self, turns: BTreeSet<Turn>, lacking_bytes: &BTreeMap<MemberId, u64>) {
         let repairable = self.repairable();
         let left: u64 = repairable
             .iter()
@@ -175,7 +161,7 @@ impl Repairer {
         if left == 0 || self.context.options.read_only {
             return;
         }
-        tasks.sort_by_key(|task| Reverse(task.turn()));
+        *self.queue.lock() = Queue::new(turns);
         let mut state = self.state.lock();
         if !std::mem::replace(&mut state.is_same_repair, true) {
             state.status.last = RepairCost::default();
@@ -185,11 +171,10 @@ impl Repairer {
             done_bytes,
             total_bytes: done_bytes + left,
         });
-        state.tasks = tasks;
     }
 
     fn rebuild_some(&self) -> bool {
-        if self.state.lock().tasks.is_empty() {
+        if self.queue.lock().is_empty() {
             return false;
         }
         let options = &self.context.options;
@@ -223,8 +208,8 @@ impl Repairer {
         // Only a scan can tell that the repair is over.
         let is_blocked = (self.membership.view().members.iter())
             .any(|it| it.is_behind() && it.obstacle.is_some());
-        if self.state.lock().tasks.is_empty() && !is_blocked {
-            self.context.signals.want_scan();
+        if self.queue.lock().is_empty() && !is_blocked {
+            self.context.signals.want_recount();
         }
         true
     }

@@ -25,7 +25,7 @@ impl Repairer {
         }
         let Some(Task {
             segment, lacking, ..
-        }) = self.state.lock().tasks.pop()
+        }) = self.next_task()
         else {
             return false;
         };
@@ -60,11 +60,17 @@ impl Repairer {
         targets: &[Arc<Link>],
     ) -> Result<()> {
         let mut rebuild = self.store.begin_rebuild(segment, &*self.catalog)?;
-        match rebuild.regenerate(lacking, targets) {
-            Some(rebuilt) => self.record(&rebuilt, true),
-            None => _ = self.salvage(segment, rebuild, true)?,
+        if let Some(rebuilt) = rebuild.regenerate(lacking, targets) {
+            self.record(&rebuilt, true);
+            return Ok(());
         }
-        Ok(())
+        // This writes only what turns out to be lacking, so the backlog may be left out of date.
+        for link in targets {
+            self.membership
+                .backlog()
+                .doubt_group(link.label.member, segment.number.group());
+        }
+        self.salvage(segment, rebuild, true).map(drop)
     }
 
     /// Mends the first segment in which a read has met bad blocks. False if there is none.

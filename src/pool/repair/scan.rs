@@ -1,26 +1,22 @@
-//! Compares what the disks list with what the map says.
+//! Compares what the disks have with what the map says.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use super::{RETRY_AFTER, Repairer, Task};
-use crate::disk::{self, Condition, DiskError, Entry};
+use super::group::Group;
+use super::{Queue, RETRY_AFTER, Repairer, Task, Turn};
+use crate::disk::{self, Condition, DiskError};
+use crate::pool::backlog::{Holding, Mark};
 use crate::pool::format::label::MemberId;
-use crate::pool::format::segment::{Kind, Segment, ShardName, group_name, group_of_name};
+use crate::pool::format::segment::{Kind, group_of_name};
 use crate::pool::io::{Batch, Link};
 use crate::pool::membership::{Member, Scanned};
 use crate::pool::store::Liveness;
 use crate::pool::{Error, Result, SegmentId};
 
-/// The rest are found by the next scan.
-const MOST_TASKS: usize = 1 << 16;
-
-/// The shards of one group on one disk, with their lengths.
-pub(super) type Listing = BTreeMap<ShardName, u64>;
-
 #[derive(Default)]
 struct Findings {
-    tasks: Vec<Task>,
-    /// What each disk lacks, also where there was no room for a task.
+    turns: BTreeSet<Turn>,
     lacking_bytes: BTreeMap<MemberId, u64>,
     /// The fewest shards beyond k that a segment has, and that one of metadata has.
     surplus: Option<isize>,
@@ -52,6 +48,7 @@ impl Repairer {
         let present = || self.membership.view().links().len();
         loop {
             let before = present();
+            self.membership.backlog().doubt_all();
             match self.scan() {
                 Err(_) if present() < before => {}
                 outcome => return outcome,
@@ -60,10 +57,12 @@ impl Repairer {
     }
 
     fn scan(&self) -> Result<bool> {
-        self.context.signals.begin_scan();
-        let mut state = self.state.lock();
-        (state.sweep_wanted, state.tasks) = (false, Vec::new());
-        drop(state);
+        let backlog = self.membership.backlog();
+        if self.context.signals.begin_scan() {
+            backlog.doubt_all();
+        }
+        self.state.lock().sweep_wanted = false;
+        *self.queue.lock() = Queue::default();
         // A commit that comes later counts the disks that it misses; an earlier one is in the map.
         let no_commit = self.log.pause();
         let scanned = |member: &Member| {
@@ -75,151 +74,120 @@ impl Repairer {
                 is_disturbed: false,
             })
         };
-        let mut disks: Vec<Scanned> = self
-            .membership
-            .view()
-            .members
-            .iter()
-            .filter_map(scanned)
-            .collect();
-        drop(no_commit);
+        let roster = self.membership.view();
+        let mut disks: Vec<Scanned> = roster.members.iter().filter_map(scanned).collect();
+        backlog.retain(|id| roster.member(id).is_some());
+        // After the view, so that each miss that the view counts comes before it.
+        let (links, scan) = (roster.links(), backlog.mark());
+        drop((roster, no_commit));
 
-        let listed = self.on_disks(&disks, "listing the home", |link| link.disk.list(""))?;
-        let mut groups: BTreeSet<u64> = listed
-            .iter()
-            .flatten()
-            .filter_map(|it| group_of_name(&it.name))
-            .collect();
-        let mut next = SegmentId::default();
-        while let Some(segment) = self.catalog.segments(next..SegmentId::END, 1)?.pop() {
-            groups.insert(segment.number.group());
-            next = SegmentId::of_group(segment.number.group()).end;
-        }
         let mut findings = Findings::default();
-        for group in groups {
+        for number in self.groups_to_scan(&links, scan)? {
             if self.context.signals.is_stopping() {
                 return Ok(true);
             }
-            self.scan_group(group, &mut disks, &mut findings)?;
+            let mut group = self.recall(number, &links, scan)?;
+            self.complete(&mut group, scan)?;
+            self.count(&group, &mut disks, &mut findings);
+            self.sweep(number, group.disks)?;
         }
-        let conditions = self.on_disks(&disks, "checking the home", |link| link.disk.check())?;
+        let check = |link: &Link| link.disk.check();
+        let conditions = self.ask(links.iter().map(|it| (it, check)), "checking the home")?;
         for (disk, condition) in disks.iter_mut().zip(conditions) {
             disk.is_disturbed = condition == Condition::Disturbed;
         }
         self.membership.conclude_scan(&disks, findings.surplus);
-        self.plan(findings.tasks, &findings.lacking_bytes);
+        self.plan(findings.turns, &findings.lacking_bytes);
         Ok(findings
             .surplus_of_metadata
             .is_none_or(|surplus| surplus >= 0))
     }
 
-    /// One answer from each disk. A disk that fails is dropped, which asks for another scan.
-    pub(super) fn on_disks<T: Send + 'static>(
+    /// In all other groups, each of these disks has its shards and nothing else.
+    fn groups_to_scan(&self, links: &[Arc<Link>], scan: Mark) -> Result<BTreeSet<u64>> {
+        let backlog = self.membership.backlog();
+        let is_unknown = |link: &&Arc<Link>| backlog.groups(link.label.member).is_none();
+        let unknown: Vec<&Arc<Link>> = links.iter().filter(is_unknown).collect();
+        let list = |link: &Link| link.disk.list("");
+        let listings = self.ask(unknown.iter().map(|&it| (it, list)), "listing the home")?;
+        let (mut in_map, mut next) = (BTreeSet::new(), SegmentId::default());
+        while !unknown.is_empty()
+            && let Some(segment) = self.catalog.segments(next..SegmentId::END, 1)?.pop()
+        {
+            in_map.insert(segment.number.group());
+            next = SegmentId::of_group(segment.number.group()).end;
+        }
+        for (link, entries) in unknown.into_iter().zip(listings) {
+            let mut groups = in_map.clone();
+            groups.extend(entries.iter().filter_map(|it| group_of_name(&it.name)));
+            backlog.note_groups(link.label.member, scan, &groups);
+        }
+        let groups = links
+            .iter()
+            .filter_map(|it| backlog.groups(it.label.member));
+        Ok(groups.flatten().collect())
+    }
+
+    /// The answer to each call. A disk that fails is dropped, which asks for another scan.
+    pub(super) fn ask<'a, T: Send + 'static, F: Fn(&Link) -> disk::Result<T> + Send + 'static>(
         &self,
-        disks: &[Scanned],
+        calls: impl Iterator<Item = (&'a Arc<Link>, F)>,
         doing: &str,
-        call: impl Fn(&Link) -> disk::Result<T> + Clone + Send + 'static,
     ) -> Result<Vec<T>> {
-        let mut batch = Batch::new(&self.context.options);
-        for (index, disk) in disks.iter().enumerate() {
-            disk.link.call(&mut batch, index, call.clone());
+        let (mut batch, mut count) = (Batch::new(&self.context.options), 0);
+        for (link, call) in calls {
+            link.call(&mut batch, (count, link), call);
+            count += 1;
         }
         let mut answers = BTreeMap::new();
-        for (index, answer) in batch.finish() {
+        for ((index, link), answer) in batch.finish() {
             match answer {
                 Ok(answer) => drop(answers.insert(index, answer)),
                 Err(DiskError::Full) => {}
-                Err(error) => self.membership.fail_read(&disks[index].link, &error, doing),
+                Err(error) => self.membership.fail_read(link, &error, doing),
             }
         }
-        if answers.len() == disks.len() {
+        if answers.len() == count {
             Ok(answers.into_values().collect())
         } else {
             Err(Error::Unavailable)
         }
     }
 
-    fn scan_group(&self, group: u64, disks: &mut [Scanned], findings: &mut Findings) -> Result<()> {
-        // These were durable before the listing began.
-        let segments = self
-            .catalog
-            .segments(SegmentId::of_group(group), usize::MAX)?;
-        let shards = |entries: Vec<Entry>| {
-            entries
-                .into_iter()
-                .filter_map(|it| Some((ShardName::of_file(&it.name)?, it.len?)))
-                .collect()
-        };
-        let listings = self.on_disks(disks, "listing shards", move |link| {
-            link.disk.list(&group_name(group))
-        })?;
-        let mut listings: Vec<Listing> = listings.into_iter().map(shards).collect();
-        for segment in segments {
-            let Ok(coding) = self.store.coding_of(&segment, &*self.catalog) else {
+    fn count(&self, group: &Group, disks: &mut [Scanned], findings: &mut Findings) {
+        for entry @ (segment, coding) in &group.segments {
+            let task = group.assess(entry);
+            if !task.lacking.is_empty() && !self.catalog.is_live(segment) {
                 continue;
-            };
-            let shard_bytes = coding.geometry(&segment).shard_len() as u64;
-            let (mut holders, mut cut_short, mut lackers) = (Vec::new(), Vec::new(), Vec::new());
-            for (disk, listing) in disks.iter_mut().zip(&mut listings) {
-                let Some(slot) = coding.layout.slot_of(disk.link.label.seat) else {
-                    continue;
-                };
-                let len = listing.remove(&segment.shard(slot));
-                if segment.kind == Kind::Data {
-                    disk.lacks_oldest.get_or_insert(len.is_none());
-                }
-                if len.is_some_and(|len| len >= shard_bytes) {
-                    holders.push(disk.link.label.seat);
-                } else {
-                    cut_short.extend(len.map(|_| disk.link.label.seat));
-                    lackers.push(disk);
+            }
+            for (disk, share) in disks.iter_mut().zip(&group.disks) {
+                disk.lacks |= disk.link.is_among(&task.lacking);
+                if segment.kind == Kind::Data
+                    && disk.lacks_oldest.is_none()
+                    && coding.layout.slot_of(disk.link.label.seat).is_some()
+                {
+                    disk.lacks_oldest =
+                        Some(share.arrears.holding(segment) == Some(Holding::Missing));
                 }
             }
-            // What is left of a shard may be enough to read from, but is no redundancy.
-            let readable = coding.surplus(holders.iter().copied().chain(cut_short));
-            let surplus = coding.surplus(holders.into_iter()).max(readable.min(0));
-            if lackers.is_empty() || self.catalog.is_live(&segment) {
-                findings.note(segment, surplus, shard_bytes, lackers);
-            }
+            findings.note(&task, coding.geometry(segment).shard_len() as u64);
         }
-        self.sweep(group, disks, listings)
     }
 }
 
 impl Findings {
-    fn note(
-        &mut self,
-        segment: Segment,
-        surplus: isize,
-        shard_bytes: u64,
-        lackers: Vec<&mut Scanned>,
-    ) {
+    fn note(&mut self, task: &Task, shard_bytes: u64) {
+        let surplus = task.surplus;
         let lower = |least: &mut Option<isize>| {
             *least = Some(least.map_or(surplus, |least| least.min(surplus)))
         };
         lower(&mut self.surplus);
-        if segment.kind != Kind::Data {
+        if task.segment.kind != Kind::Data {
             lower(&mut self.surplus_of_metadata);
         }
-        let mut lacking = Vec::new();
-        for disk in lackers {
-            disk.lacks = true;
-            *self
-                .lacking_bytes
-                .entry(disk.link.label.member)
-                .or_default() += shard_bytes;
-            lacking.push(disk.link.clone());
-        }
-        if !lacking.is_empty() {
-            self.tasks.push(Task {
-                segment,
-                surplus,
-                lacking,
-            });
-        }
-        if self.tasks.len() >= 2 * MOST_TASKS {
-            self.tasks.sort_by_key(Task::turn);
-            self.tasks.truncate(MOST_TASKS);
+        for link in &task.lacking {
+            *self.lacking_bytes.entry(link.label.member).or_default() += shard_bytes;
+            self.turns.insert(task.turn());
         }
     }
 }

@@ -4,9 +4,9 @@
 use std::collections::BTreeSet;
 
 use super::Repairer;
-use super::scan::Listing;
+use super::group::Share;
 use crate::pool::format::segment::ShardName;
-use crate::pool::membership::Scanned;
+use crate::pool::io::Link;
 use crate::pool::{Result, SegmentId};
 
 impl Repairer {
@@ -19,21 +19,39 @@ impl Repairer {
             && self.damage.check_consistent().is_ok()
     }
 
-    /// `leftovers` are what each disk has listed beyond the segments that the scan knew of.
-    pub(super) fn sweep(
-        &self,
-        group: u64,
-        disks: &[Scanned],
-        mut leftovers: Vec<Listing>,
-    ) -> Result<()> {
-        if leftovers.iter().all(Listing::is_empty) {
-            return Ok(());
+    /// Deletes what the disks have listed beyond the segments that the scan knew of, and what the backlog
+    /// says that they failed to delete. What cannot go yet is left in the backlog.
+    pub(super) fn sweep(&self, group: u64, mut disks: Vec<Share>) -> Result<()> {
+        let backlog = self.membership.backlog();
+        for Share {
+            link, leftovers, ..
+        } in &mut disks
+        {
+            leftovers.extend(backlog.take_undeleted(link.label.member, group));
+            leftovers.retain(|name| name.number.group() == group);
+            leftovers.sort();
+            leftovers.dedup();
+        }
+        let is_swept = self.try_sweep(group, &mut disks);
+        if is_swept != Ok(true) || disks.iter().any(|it| it.arrears.is_unswept()) {
+            self.state.lock().sweep_wanted = true;
+        }
+        for disk in disks.iter().filter(|_| is_swept != Ok(true)) {
+            for &name in &disk.leftovers {
+                backlog.note_undeleted(disk.link.label.member, name);
+            }
+        }
+        is_swept.map(drop)
+    }
+
+    fn try_sweep(&self, group: u64, disks: &mut [Share]) -> Result<bool> {
+        let is_clean = |disks: &[Share]| disks.iter().all(|it| it.leftovers.is_empty());
+        if is_clean(disks) {
+            return Ok(true);
         }
         let no_commit = self.log.pause();
         if !self.may_sweep() {
-            drop(no_commit);
-            self.state.lock().sweep_wanted = true;
-            return Ok(());
+            return Ok(false);
         }
         // A segment goes from flight to the catalog, so they are read in that order.
         let mut needed = self.store.in_flight();
@@ -45,21 +63,22 @@ impl Repairer {
         drop(no_commit);
         let needed: BTreeSet<(SegmentId, u64)> =
             needed.iter().map(|it| (it.number, it.nonce)).collect();
-        for listing in &mut leftovers {
-            listing.retain(|name, _| {
-                name.number.group() == group && !needed.contains(&(name.number, name.nonce))
-            });
+        for disk in disks.iter_mut() {
+            (disk.leftovers).retain(|name| !needed.contains(&(name.number, name.nonce)));
         }
-        if leftovers.iter().all(Listing::is_empty) {
-            return Ok(());
+        if is_clean(disks) {
+            return Ok(true);
         }
         // The locks are still ours, so nothing that was listed is another writer's.
-        self.on_disks(disks, "checking the lock", |link| link.disk.flush())?;
-        for (disk, listing) in disks.iter().zip(leftovers) {
-            self.store
-                .discard_names(&disk.link, listing.keys().map(ShardName::path));
+        let flush = |link: &Link| link.disk.flush();
+        self.ask(
+            disks.iter().map(|it| (&it.link, flush)),
+            "checking the lock",
+        )?;
+        for disk in disks {
+            (self.store).discard_names(&disk.link, disk.leftovers.iter().map(ShardName::path));
         }
         self.store.finish_deleting();
-        Ok(())
+        Ok(true)
     }
 }

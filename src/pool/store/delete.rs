@@ -1,4 +1,4 @@
-//! Deleting what no acknowledged root needs. Whatever is missed here, the next scan finds.
+//! Deleting what no acknowledged root needs. What a disk misses goes into the backlog.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use super::SegmentStore;
 use crate::disk::{DiskError, Reach};
 use crate::pool::Options;
 use crate::pool::format::label::MemberId;
-use crate::pool::format::segment::Segment;
+use crate::pool::format::segment::{Segment, ShardName};
 use crate::pool::io::{Batch, Link, Queue};
 
 /// Few enough to be well within the deadline.
@@ -65,9 +65,18 @@ impl SegmentStore {
     pub fn discard(&self, segments: &[Segment]) {
         let roster = self.membership.view();
         for segment in segments {
-            let slots = roster.coding(segment.layout).map(|it| roster.slots(&it));
-            for (slot, link) in slots.unwrap_or_default() {
-                self.discard_names(&link, [segment.shard(slot).path()]);
+            let Some(coding) = roster.coding(segment.layout) else {
+                continue;
+            };
+            for member in &roster.members {
+                let Some(slot) = coding.layout.slot_of(member.record.seat) else {
+                    continue;
+                };
+                let shard = segment.shard(slot);
+                match &member.link {
+                    Some(link) => self.discard_names(link, [shard.path()]),
+                    None => self.membership.backlog().note_died(member.record.id, shard),
+                }
             }
         }
     }
@@ -86,12 +95,18 @@ impl SegmentStore {
         while let Some(round) = Some(self.deletions.take_round()).filter(|it| !it.is_empty()) {
             let mut batch = Batch::new(&self.context.options);
             for (link, names) in round {
-                link.call(&mut batch, link.clone(), move |link| {
+                link.call(&mut batch, (link.clone(), names.clone()), move |link| {
                     link.disk.delete_all(&names)?;
                     link.disk.space()
                 });
             }
-            for (link, result) in batch.finish() {
+            for ((link, names), result) in batch.finish() {
+                let undeleted = names.iter().filter(|_| result.is_err());
+                for shard in undeleted.filter_map(|it| ShardName::of_file(it.split_once('/')?.1)) {
+                    self.membership
+                        .backlog()
+                        .note_undeleted(link.label.member, shard);
+                }
                 match result {
                     Ok(space) => self.membership.note_deletion(&link, space),
                     Err(DiskError::Full) => {}

@@ -161,6 +161,7 @@ impl SegmentStore {
             match result {
                 Ok(space) => {
                     self.membership.note_space(&link, space);
+                    self.membership.note_written(&link, name);
                     outcome.holders.push(link);
                 }
                 Err(DiskError::Full) => {
