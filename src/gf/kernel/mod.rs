@@ -1,6 +1,10 @@
 //! The inner loops of a transform, chosen by what the CPU offers.
 
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod simd;
 mod sum;
 #[cfg(test)]
 mod tests;
@@ -16,6 +20,8 @@ pub use sum::Sum;
 pub enum Kernel {
     #[cfg(target_arch = "x86_64")]
     X86(x86::Kernel),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Kernel),
     Portable,
 }
 
@@ -25,6 +31,8 @@ impl Kernel {
         let mut kernels = Vec::new();
         #[cfg(target_arch = "x86_64")]
         kernels.extend(x86::Kernel::available().map(Kernel::X86));
+        #[cfg(target_arch = "aarch64")]
+        kernels.extend(neon::Kernel::available().map(Kernel::Neon));
         kernels.push(Kernel::Portable);
         kernels
     }
@@ -64,6 +72,8 @@ impl Kernel {
         let done = match self {
             #[cfg(target_arch = "x86_64")]
             Kernel::X86(kernel) => kernel.run(sums, sources, outputs),
+            #[cfg(target_arch = "aarch64")]
+            Kernel::Neon(kernel) => kernel.run(sums, sources, outputs),
             Kernel::Portable => 0,
         };
         if done < common_len(sources, outputs) {

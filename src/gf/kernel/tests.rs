@@ -91,3 +91,9 @@ fn the_fastest_kernel_is_the_one_in_use() {
         format!("{:?}", Kernel::available()[0])
     );
 }
+
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn arm_computes_with_neon() {
+    assert!(matches!(Kernel::best(), Kernel::Neon(_)));
+}

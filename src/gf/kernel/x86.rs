@@ -6,6 +6,7 @@
 
 use std::arch::x86_64::*;
 
+use super::simd::{NIBBLES, Unaligned, kernel};
 use super::{Sum, common_len};
 use crate::gf::field::binary_product;
 
@@ -64,78 +65,13 @@ static AFFINE: [i64; 256] = {
     table
 };
 
-/// For each coefficient, its products with the sixteen low nibbles and the sixteen high ones.
-static NIBBLES: [[[u8; 16]; 2]; 256] = {
-    let mut table = [[[0; 16]; 2]; 256];
-    let mut at = 0;
-    while at < 256 * 32 {
-        let (coefficient, half, nibble) = (at / 32, at / 16 % 2, at % 16);
-        table[coefficient][half][nibble] =
-            binary_product(coefficient as u8, (nibble << (4 * half)) as u8, 8);
-        at += 1;
-    }
-    table
-};
-
-#[repr(C, packed)]
-struct Unaligned<T>(T);
-
-/// Defines a kernel from its vector operations.
-///
-/// The runs are cut into tiles, and each output's tile is summed in registers. A tile takes half
-/// of them: sixteen with AVX-512, and eight otherwise.
-macro_rules! kernel {
-    ($name:ident, $features:literal, $vector:ty, $zero:ident, $xor:ident, $multiplier:ident) => {
-        #[target_feature(enable = $features)]
-        fn $name(sums: &[Sum], sources: &[&[u8]], outputs: &mut [&mut [u8]]) -> usize {
-            /// Computes whole tiles of `U` vectors from byte `at` on, and returns where it stopped.
-            #[inline]
-            #[target_feature(enable = $features)]
-            fn tiles<const U: usize>(
-                sums: &[Sum],
-                sources: &[&[u8]],
-                outputs: &mut [&mut [u8]],
-                mut at: usize,
-            ) -> usize {
-                let len = common_len(sources, outputs);
-                while at + size_of::<[$vector; U]>() <= len {
-                    let tile = |source: u32| {
-                        let tile = sources[source as usize].as_ptr().wrapping_add(at);
-                        // SAFETY: the tile ends within the run, and any bytes are vectors.
-                        unsafe { &*tile.cast::<[Unaligned<$vector>; U]>() }
-                    };
-                    for sum in sums {
-                        let mut total = [$zero(); U];
-                        for &source in &sum.added {
-                            let tile = tile(source);
-                            (0..U).for_each(|u| total[u] = $xor(total[u], tile[u].0));
-                        }
-                        for &(source, coefficient) in &sum.multiplied {
-                            let (tile, times) = (tile(source), $multiplier(coefficient));
-                            (0..U).for_each(|u| total[u] = $xor(total[u], times(tile[u].0)));
-                        }
-                        let output = outputs[sum.output].as_mut_ptr().wrapping_add(at);
-                        // SAFETY: the tile ends within the run, which is borrowed exclusively.
-                        unsafe { output.cast::<[$vector; U]>().write_unaligned(total) };
-                    }
-                    at += size_of::<[$vector; U]>();
-                }
-                at
-            }
-
-            const TILE_VECTORS: usize = if size_of::<$vector>() == 64 { 16 } else { 8 };
-            let at = tiles::<TILE_VECTORS>(sums, sources, outputs, 0);
-            tiles::<1>(sums, sources, outputs, at)
-        }
-    };
-}
-
 kernel! {
-    gfni512, "gfni,avx512f,avx512bw", __m512i, _mm512_setzero_si512, _mm512_xor_si512, affine512
+    gfni512, "gfni,avx512f,avx512bw", [__m512i; 16],
+    _mm512_setzero_si512, _mm512_xor_si512, affine512
 }
-kernel! { gfni256, "gfni,avx2", __m256i, _mm256_setzero_si256, _mm256_xor_si256, affine256 }
-kernel! { avx2, "avx2", __m256i, _mm256_setzero_si256, _mm256_xor_si256, shuffle256 }
-kernel! { ssse3, "ssse3", __m128i, _mm_setzero_si128, _mm_xor_si128, shuffle128 }
+kernel! { gfni256, "gfni,avx2", [__m256i; 8], _mm256_setzero_si256, _mm256_xor_si256, affine256 }
+kernel! { avx2, "avx2", [__m256i; 8], _mm256_setzero_si256, _mm256_xor_si256, shuffle256 }
+kernel! { ssse3, "ssse3", [__m128i; 8], _mm_setzero_si128, _mm_xor_si128, shuffle128 }
 
 #[inline]
 #[target_feature(enable = "gfni,avx512f,avx512bw")]
