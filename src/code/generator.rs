@@ -10,8 +10,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::definition::Definition;
 use super::family::rs;
 use super::proof::{Flaw, Proof, prove};
-use super::{Family, MAX_ALPHA, MAX_DISKS, Rows};
-use crate::gf::{Field, Transform, unit_position};
+use super::{Encoder, Family, MAX_ALPHA, MAX_DISKS, Rows};
+use crate::gf::{Field, unit_position};
 
 /// A code for a fixed number of disks. It is serialised as its [`Definition`].
 #[derive(Clone)]
@@ -26,7 +26,7 @@ struct Generator {
     /// For each data symbol, where it is stored in the clear.
     copies: Vec<Vec<(usize, usize)>>,
     proof: OnceLock<Result<Proof, Flaw>>,
-    encoder: OnceLock<Transform>,
+    encoder: OnceLock<Encoder>,
 }
 
 impl Generator {
@@ -77,13 +77,8 @@ impl Code {
         self.generator.proof.get_or_init(check).clone()
     }
 
-    /// Takes the data symbols to the stored ones that are no copies, in the order of the slots.
-    pub fn encoder(&self) -> &Transform {
-        self.generator.encoder.get_or_init(|| {
-            let mut rows = self.shards().concat();
-            rows.retain(|row| unit_position(row).is_none());
-            Transform::new(&rows)
-        })
+    pub fn encoder(&self) -> &Encoder {
+        self.generator.encoder.get_or_init(|| Encoder::new(self))
     }
 
     /// Whether a pool of format 1 can record it.

@@ -6,6 +6,7 @@
 mod build;
 pub mod capacity;
 mod definition;
+mod encoder;
 mod explain;
 mod family;
 mod figures;
@@ -16,6 +17,7 @@ mod spec;
 #[cfg(test)]
 mod tests;
 
+pub use encoder::Encoder;
 pub use explain::{Equation, Explanation};
 pub use family::near_msr::{NearMsr, Search};
 pub use family::qc_msr;

@@ -31,6 +31,10 @@ impl Transform {
         }
     }
 
+    pub fn outputs(&self) -> usize {
+        self.outputs
+    }
+
     /// Whether every output is a source as it stands, so that no arithmetic is done.
     pub fn is_copy(&self) -> bool {
         self.sums.is_empty()

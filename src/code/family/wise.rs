@@ -111,12 +111,31 @@ impl Structure {
         Matrix::from_rows(field, &rows)
     }
 
+    /// Splits parity rows into two steps: what the data adds to each equation, and the rows in terms
+    /// of those sums.
+    pub fn steps(&self, parity: &[Vec<u8>]) -> Option<(Rows, Rows)> {
+        let data: Vec<Symbol> = self.data().collect();
+        let mut sums = Rows::new();
+        for check in 0..self.alpha() {
+            // The first equation is all ones, and the others have the fewest terms once reduced.
+            let equations = self.equations(&[check], &data);
+            sums.push(equations.row(0).to_vec());
+            sums.extend(equations.row_space().into_iter().skip(1));
+        }
+        let factors = Matrix::solve(Field::gf256(), &sums, parity)?;
+        Some((sums, factors))
+    }
+
     /// Data symbols are numbered across the slots first, so that a long read uses every disk.
+    fn data(&self) -> impl Iterator<Item = Symbol> {
+        (0..self.k * self.alpha()).map(|at| (at % self.k, at / self.k))
+    }
+
     pub fn shards(&self) -> Option<Vec<Rows>> {
         let (k, alpha) = (self.k, self.alpha());
         let (b, parities) = (k * alpha, self.r * alpha);
         let parity = (0..parities).map(|at| (k + at / alpha, at % alpha));
-        let symbols: Vec<Symbol> = parity.chain((0..b).map(|at| (at % k, at / k))).collect();
+        let symbols: Vec<Symbol> = parity.chain(self.data()).collect();
         let mut solved = self.equations(&Vec::from_iter(0..alpha), &symbols);
         if !solved.reduce().into_iter().eq(0..parities) {
             return None;

@@ -41,6 +41,26 @@ fn every_size_is_proved_on_every_subset() {
 }
 
 #[test]
+fn the_encoder_gives_what_the_generator_says() {
+    let sizes = every_size().map(|(n, k)| wise(n, k));
+    for code in sizes.chain(SAMPLES.iter().map(|&(spec, n)| code(spec, n))) {
+        // More than two tiles, and no whole number of vectors.
+        let mut bytes = vec![0; code.b() * 4099];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        let data: Vec<&[u8]> = bytes.chunks(4099).collect();
+        let mut rows = code.shards().concat();
+        rows.retain(|row| crate::gf::unit_position(row).is_none());
+        let mut runs = [(); 2].map(|()| vec![0xa5; rows.len() * 4099]);
+        let [mut actual, mut expected] = runs
+            .each_mut()
+            .map(|it| Vec::from_iter(it.chunks_mut(4099)));
+        code.encoder().apply(&data, &mut actual);
+        Transform::new(&rows).apply(&data, &mut expected);
+        assert!(actual == expected, "{code:?}");
+    }
+}
+
+#[test]
 fn repair_reads_what_the_table_says() {
     for (n, k, alpha, mean, worst) in [
         (4, 2, 4, 1.5, 1.5),

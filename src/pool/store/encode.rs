@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::disk::Buffer;
 use crate::disk::blocks::{self, BLOCK, STRIDE, stored_len};
-use crate::gf::{Transform, unit_position};
+use crate::gf::unit_position;
 use crate::pool::format::geometry::Geometry;
 use crate::pool::format::hashes::{Digest, Hashes};
 use crate::pool::format::segment::{Segment, ShardName};
@@ -78,12 +78,6 @@ pub fn encode(
             });
         }
     }
-    let coded: Vec<Vec<u8>> = outputs
-        .iter()
-        .filter(|it| it.copies.is_none())
-        .map(|it| it.row.to_vec())
-        .collect();
-    let transform = Transform::new(&coded);
     let mut data = vec![Digest::default(); code.b()];
     let (zeros, mut ragged) = ([0; BLOCK], [0; BLOCK]);
     for block in geometry.blocks() {
@@ -105,14 +99,14 @@ pub fn encode(
             .iter()
             .map(|range| payload.get(range.clone()).unwrap_or_else(|| padded(range)))
             .collect();
-        let mut targets = Vec::with_capacity(coded.len());
+        let mut targets = Vec::with_capacity(outputs.len());
         for output in &mut outputs {
             match output.copies {
                 Some(data) => output.run[at.clone()].copy_from_slice(sources[data]),
                 None => targets.push(&mut output.run[at.clone()]),
             }
         }
-        transform.apply(&sources, &mut targets);
+        code.encoder().apply(&sources, &mut targets);
         if is_hashed {
             (data.iter_mut().zip(&sources)).for_each(|(digest, source)| digest.absorb(source));
             for output in outputs.iter_mut().filter(|it| it.copies.is_none()) {
