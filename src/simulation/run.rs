@@ -18,7 +18,7 @@ use crate::pool::status::DiskState;
 use crate::pool::{self, Blueprint, Page, Pool};
 
 const STEPS: usize = 160;
-const CODES: [(&str, usize); 12] = [
+const CODES: [(&str, usize); 14] = [
     ("qc-msr", 6),
     ("qc-msr", 6),
     ("qc-msr", 4),
@@ -31,6 +31,8 @@ const CODES: [(&str, usize); 12] = [
     ("near-msr:k=3", 5),
     ("qc-mbr:k=2,d=2", 6),
     ("rbt-mbr:k=3", 5),
+    ("wise:k=4", 6),
+    ("wise:k=3", 6),
 ];
 
 /// What a power cut can interrupt.
@@ -130,7 +132,7 @@ impl Run {
 
     pub fn play(&mut self) {
         let (spec, n) = self.any_code();
-        let is_v1 = self.rng.u8(..3) == 0;
+        let is_v1 = self.rng.u8(..3) == 0 && !spec.starts_with("wise");
         self.tell(format!(
             "{spec} on {n} disks, format {}",
             2 - u8::from(is_v1)

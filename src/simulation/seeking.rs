@@ -1,4 +1,5 @@
-//! A benchmark on simulated disks that take 8 ms over every I/O, with the pool's threads running.
+//! Benchmarks on simulated disks that seek for 8 ms before every I/O and move 150 MB/s,
+//! with the pool's threads running.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,42 +7,117 @@ use std::time::{Duration, Instant};
 use crate::disk::Address;
 use crate::disk::sim::{Io, Operation, World};
 use crate::fs::testing::{SUPERUSER, contents};
-use crate::fs::{self, Fs, New, ROOT};
+use crate::fs::{self, Fs, InodeNumber, New, ROOT};
 use crate::pool::format::segment::ShardName;
 use crate::pool::status::State;
-use crate::pool::{self, Pool};
+use crate::pool::{self, Blueprint, Pool};
 
 const LATENCY: Duration = Duration::from_millis(8);
+const BYTES_PER_SECOND: u64 = 150_000_000;
 const MIB: usize = 1 << 20;
-const FILE_MIB: usize = 480;
+/// The file takes this much of each disk.
+const DISK_MIB: usize = 160;
 /// Smaller I/Os are counted, but left out of the sizes and the order.
 const LARGE_BYTES: usize = 64 << 10;
 
+/// A pool with one large file.
 struct Bench {
     world: World,
     disks: Vec<Address>,
+    fs: Arc<Fs>,
+    ino: InodeNumber,
+    file_mib: usize,
+}
+
+struct Measured {
+    seconds: f64,
+    /// The seconds in which the busiest disk was at work, which do not depend on the machine.
+    busy_seconds: f64,
+    logs: Vec<Vec<Io>>,
 }
 
 impl Bench {
-    /// Prints what each disk was asked to do, and returns the seconds that it took and the reads.
-    fn measure(&self, title: &str, act: impl FnOnce()) -> (f64, Vec<Io>) {
+    fn new(spec: &str, n: usize, disk_mib: usize) -> Self {
+        let disk = |index| Address::of_path(format!("/d{index}").into());
+        let (world, disks) = (World::new(0), Vec::from_iter((0..n).map(disk)));
+        let sites = world.clone();
+        let options = pool::Options {
+            sites: Arc::new(move |address| sites.site(address)),
+            ..pool::Options::default()
+        };
+        Pool::format(&disks, &Blueprint::of(spec), &options).unwrap();
+        let fs = Fs::open(&disks, options, fs::Options::default()).unwrap();
+        let new = New {
+            mode: libc::S_IFREG,
+            ..New::default()
+        };
+        let ino = fs.create(&SUPERUSER, ROOT, b"file", &new).unwrap().ino;
+        let (bytes, file_mib) = (contents(0, MIB), disk_mib * fs.pool().status().code.k);
+        for at in 0..file_mib {
+            fs.write(ino, (at * MIB) as u64, &bytes, None).unwrap();
+        }
+        fs.commit().unwrap();
+        Self {
+            world,
+            disks,
+            fs,
+            ino,
+            file_mib,
+        }
+    }
+
+    fn measure(&self, act: impl FnOnce(&Fs)) -> Measured {
         for disk in &self.disks {
             self.world.at(disk, |place| {
                 (place.hardware.latency, place.log) = (LATENCY, Some(Vec::new()));
+                place.hardware.bytes_per_second = Some(BYTES_PER_SECOND);
             });
         }
         let began = Instant::now();
-        act();
+        act(&self.fs);
         let seconds = began.elapsed().as_secs_f64();
-        println!("\n{title}: {seconds:.2} s");
-        println!("disk  I/Os  large  least KiB  median KiB  MiB  backward");
-        let mut reads = Vec::new();
+        let (mut busiest, mut logs) = (Duration::ZERO, Vec::new());
         for disk in &self.disks {
-            let log = self.world.at(disk, |place| place.log.take()).unwrap();
-            println!("{disk:<4}  {}", summary(&log));
-            reads.extend(log.into_iter().filter(|io| io.operation == Operation::Get));
+            let (hardware, log) = self
+                .world
+                .at(disk, |it| (it.hardware, it.log.take().unwrap()));
+            busiest = busiest.max(log.iter().map(|io| hardware.time_of(io.len)).sum());
+            logs.push(log);
         }
-        (seconds, reads)
+        Measured {
+            seconds,
+            busy_seconds: busiest.as_secs_f64(),
+            logs,
+        }
+    }
+
+    fn read(&self) -> Measured {
+        let (bytes, mut out) = (contents(0, MIB), vec![0; MIB]);
+        self.measure(|fs| {
+            for at in 0..self.file_mib {
+                assert!(fs.read(self.ino, (at * MIB) as u64, &mut out) == Ok(MIB) && out == bytes);
+            }
+        })
+    }
+
+    fn repair(&self, slot: usize) -> Measured {
+        self.world.at(&self.disks[slot], |place| place.destroy());
+        self.measure(|fs| {
+            fs.pool().request_repair(&[]).unwrap();
+            while fs.pool().work() {}
+            assert_eq!(fs.pool().status().state, State::Healthy);
+        })
+    }
+}
+
+impl Measured {
+    /// Prints what each disk was asked to do.
+    fn print(&self, title: &str) {
+        println!("\n{title}: {:.2} s", self.seconds);
+        println!("disk  I/Os  large  least KiB  median KiB  MiB  backward");
+        for (disk, log) in self.logs.iter().enumerate() {
+            println!("{disk:<4}  {}", summary(log));
+        }
     }
 }
 
@@ -71,56 +147,82 @@ fn summary(log: &[Io]) -> String {
 #[cfg_attr(feature = "benchmarks", test)]
 #[cfg_attr(not(feature = "benchmarks"), allow(dead_code))]
 fn six_disks_that_seek() {
-    let disk = |index| Address::of_path(format!("/d{index}").into());
-    let bench = Bench {
-        world: World::new(0),
-        disks: (0..6).map(disk).collect(),
-    };
-    let world = bench.world.clone();
-    let options = pool::Options {
-        sites: Arc::new(move |address| world.site(address)),
-        ..pool::Options::default()
-    };
-    Pool::format(&bench.disks, &crate::pool::Blueprint::default(), &options).unwrap();
-    let fs = Fs::open(&bench.disks, options, fs::Options::default()).unwrap();
-    let new = New {
-        mode: libc::S_IFREG,
-        ..New::default()
-    };
-    let ino = fs.create(&SUPERUSER, ROOT, b"file", &new).unwrap().ino;
-    let (bytes, offsets) = (contents(0, MIB), (0..FILE_MIB).map(|at| (at * MIB) as u64));
-    for offset in offsets.clone() {
-        fs.write(ino, offset, &bytes, None).unwrap();
-    }
-    fs.commit().unwrap();
-
-    let (seconds, reads) = bench.measure("Sequential read", || {
-        let mut out = vec![0; MIB];
-        for offset in offsets {
-            assert!(fs.read(ino, offset, &mut out) == Ok(MIB) && out == bytes);
-        }
-    });
-    let (six, len) = (
-        FILE_MIB as f64 / seconds,
-        reads.iter().map(|io| io.len).max().unwrap(),
-    );
-    let one = len as f64 / MIB as f64 / LATENCY.as_secs_f64();
+    let bench = Bench::new("qc-msr", 6, DISK_MIB);
+    let read = bench.read();
+    read.print("Sequential read");
+    let reads = read
+        .logs
+        .iter()
+        .flatten()
+        .filter(|io| io.operation == Operation::Get);
+    let len = reads.map(|io| io.len).max().unwrap();
+    let each = bench
+        .world
+        .at(&bench.disks[0], |it| it.hardware.time_of(len));
+    let one = len as f64 / MIB as f64 / each.as_secs_f64();
+    let six = bench.file_mib as f64 / read.seconds;
     println!(
         "{six:.0} MiB/s, against {one:.0} MiB/s at best from one disk in reads of {} KiB: {:.1} times",
         len >> 10,
         six / one
     );
-
-    bench.world.at(&bench.disks[1], |place| place.destroy());
-    bench.measure("Repair of /d1", || {
-        fs.pool().request_repair(&[]).unwrap();
-        while fs.pool().work() {}
-    });
-    assert_eq!(fs.pool().status().state, State::Healthy);
-    bench.measure("Scrub", || {
+    bench.repair(1).print("Repair of disk 1");
+    let scrub = bench.measure(|fs| {
         fs.pool().request_scrub().unwrap();
         while fs.pool().work() {}
     });
-    assert!(fs.pool().status().scrub.finished_at.is_some());
-    fs.close().unwrap();
+    scrub.print("Scrub");
+    assert!(bench.fs.pool().status().scrub.finished_at.is_some());
+    bench.fs.close().unwrap();
+}
+
+/// `QCFS_DISK_MIB` sets how much each disk holds.
+#[cfg_attr(feature = "benchmarks", test)]
+#[cfg_attr(not(feature = "benchmarks"), allow(dead_code))]
+fn wise_beside_reed_solomon() {
+    let disk_mib = std::env::var("QCFS_DISK_MIB").map_or(DISK_MIB, |it| it.parse().unwrap());
+    println!("Seconds for {disk_mib} MiB a disk, and in brackets those of the busiest disk");
+    println!(
+        "| Disks | Code | Repair, mean | Repair, worst slot | Sequential read |\n|---|---|---|---|---|"
+    );
+    for (n, k) in [(6, 4), (8, 6), (9, 6), (14, 10)] {
+        // Every slot of Reed-Solomon costs the same.
+        for (family, slots) in [("rs", 1), ("wise", n)] {
+            let bench = Bench::new(&format!("{family}:k={k}"), n, disk_mib);
+            let read = bench.read();
+            let repairs: Vec<Measured> = (0..slots).map(|slot| bench.repair(slot)).collect();
+            let [(mean, worst), (busy_mean, busy_worst)] =
+                [|it: &Measured| it.seconds, |it: &Measured| it.busy_seconds].map(|of| {
+                    let times = repairs.iter().map(of);
+                    (
+                        times.clone().sum::<f64>() / slots as f64,
+                        times.fold(0.0, f64::max),
+                    )
+                });
+            println!(
+                "| {n} | `{family}:k={k}` | {mean:.2} ({busy_mean:.2}) | {worst:.2} ({busy_worst:.2}) | {:.2} ({:.2}) |",
+                read.seconds, read.busy_seconds
+            );
+            bench.fs.close().unwrap();
+        }
+    }
+}
+
+#[test]
+fn wise_reads_a_shard_in_a_few_runs() {
+    let bench = Bench::new("wise:k=3", 6, 1);
+    let most_runs = |measured: Measured| {
+        let runs = |log: &Vec<Io>| {
+            log.iter()
+                .filter(|io| io.operation == Operation::Get && io.len >= LARGE_BYTES)
+                .count()
+        };
+        measured.logs.iter().map(runs).max()
+    };
+    // A helper gives three of its nine symbols, which lie together for the first three slots.
+    assert_eq!(
+        [0, 3, 4].map(|slot| most_runs(bench.repair(slot))),
+        [1, 2, 3].map(Some)
+    );
+    bench.fs.close().unwrap();
 }

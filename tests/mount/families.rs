@@ -65,6 +65,13 @@ fn qc_msr_and_reed_solomon() {
 }
 
 #[test]
+fn wise() {
+    require!(Fuse);
+    check("wise:k=4", 6, 4, 2.5);
+    check("wise:k=3", 6, 3, 1.67);
+}
+
+#[test]
 fn qc_mbr_in_every_shape_of_figure_7() {
     require!(Fuse);
     let shapes = [

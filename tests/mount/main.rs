@@ -15,3 +15,4 @@ mod redundancy;
 mod repair_cost;
 mod space;
 mod unavailable;
+mod wise;

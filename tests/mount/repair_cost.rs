@@ -39,7 +39,7 @@ pub fn of_rebuilding(pool: &Pool, lost: &[usize]) -> Cost {
     }
 }
 
-fn filled(n: usize, spec: &str, len: usize) -> Pool {
+pub fn filled(n: usize, spec: &str, len: usize) -> Pool {
     let mut pool = Pool::new(n).code(spec).options(&["--no-repair"]).mounted();
     write_seeded(&pool.path("file"), 1, len);
     pool.remount();

@@ -42,6 +42,7 @@ fn repair_moves(spec: &str, kinds: &[Kind], figure: f64) {
 fn repair_from_stores_costs_what_the_code_says() {
     repair_moves("rs:k=3", &STORES, 3.0);
     repair_moves("qc-msr", &STORES, 2.0);
+    repair_moves("wise:k=4", &STORES, 2.5);
     repair_moves("qc-mbr:k=2,d=2", &STORES, 1.0);
     repair_moves("rbt-mbr:k=3", &STORES[..5], 1.0);
 }
@@ -49,6 +50,7 @@ fn repair_from_stores_costs_what_the_code_says() {
 #[test]
 fn repair_from_hosts_costs_what_the_code_says() {
     repair_moves("qc-msr", &HOSTS, 2.0);
+    repair_moves("wise:k=4", &HOSTS, 2.5);
     repair_moves("any-msr:k=3", &HOSTS, 2.0);
     repair_moves("near-msr:k=3", &HOSTS[..5], 2.0);
 }

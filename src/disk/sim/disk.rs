@@ -179,7 +179,7 @@ impl SimDisk {
         (operation, name, offset, len): (Operation, &str, u64, usize),
         act: impl FnOnce(&mut Place, bool) -> Result<T>,
     ) -> Result<T> {
-        let timing = |place: &mut Place| (place.hardware.latency, place.arm.clone());
+        let timing = |place: &mut Place| (place.hardware.time_of(len), place.arm.clone());
         let (latency, arm) = self.site.world.at(&self.site.address, timing);
         let _arm = arm.lock();
         if !latency.is_zero() {

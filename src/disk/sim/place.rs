@@ -39,9 +39,18 @@ pub struct Hardware {
     pub capacity_bytes: Option<u64>,
     /// Real time that each I/O takes. A disk does one at a time.
     pub latency: Duration,
+    /// Where there is one, an I/O also takes the real time to move its bytes.
+    pub bytes_per_second: Option<u64>,
     pub reach: Reach,
     /// A crash can leave a new object torn, as if the disk had lied about a sync.
     pub tears_objects: bool,
+}
+
+impl Hardware {
+    pub fn time_of(&self, len: usize) -> Duration {
+        let moving = |rate: u64| Duration::from_secs_f64(len as f64 / rate as f64);
+        self.latency + self.bytes_per_second.map_or(Duration::ZERO, moving)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -97,6 +106,7 @@ impl Place {
             hardware: Hardware {
                 capacity_bytes: None,
                 latency: Duration::ZERO,
+                bytes_per_second: None,
                 reach: Reach::Local,
                 tears_objects: true,
             },

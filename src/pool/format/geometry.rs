@@ -7,13 +7,15 @@
 use std::ops::Range;
 
 use super::segment::MOST_SEGMENT_BYTES;
-use crate::code::Code;
+use crate::code::{Code, Family};
 use crate::disk::blocks::{BLOCK, STRIDE, stored_len};
 
 /// A full shard holds this many of the largest chunks.
 const CHUNKS_PER_SHARD: usize = 16;
 /// The chunks of a tiny segment are multiples of this.
 const SMALLEST_CHUNK_BYTES: usize = 64;
+/// A stripe of `wise` has so many chunks that shorter ones are not rounded up to whole blocks.
+const WISE_WHOLE_BLOCKS_BYTES: usize = 32 * BLOCK;
 
 /// The chunk size and the segment size for a code, given the largest chunk that is wanted.
 pub fn sizes(code: &Code, largest_chunk_bytes: usize) -> (usize, usize) {
@@ -21,8 +23,22 @@ pub fn sizes(code: &Code, largest_chunk_bytes: usize) -> (usize, usize) {
     let room = (shard_bytes / code.alpha())
         .min(MOST_SEGMENT_BYTES / code.b())
         .max(BLOCK);
-    let chunk = largest_chunk_bytes.min(1 << room.ilog2()).max(BLOCK);
+    let chunk = match code.family() {
+        // One stripe, as large as may be: neighbouring symbols of a shard are then read together, and
+        // the few runs that a repair reads are long.
+        Family::Wise => room / BLOCK * BLOCK,
+        _ => largest_chunk_bytes.min(1 << room.ilog2()).max(BLOCK),
+    };
     (chunk, (room / chunk * chunk * code.b()).max(2 * BLOCK))
+}
+
+/// The bytes of a segment in which a long read comes by each disk that holds data.
+pub fn round_bytes(code: &Code, chunk_bytes: u32) -> u32 {
+    let chunks = match code.family() {
+        Family::Wise => code.k(),
+        _ => code.b(),
+    };
+    chunk_bytes * chunks as u32
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -49,7 +65,11 @@ impl Geometry {
     pub fn new(code: &Code, chunk: usize, segment_len: usize) -> Self {
         let (b, alpha) = (code.b(), code.alpha());
         let last = (segment_len % (b * chunk)).div_ceil(b);
-        let unit = if last > BLOCK {
+        let most_unaligned = match code.family() {
+            Family::Wise => WISE_WHOLE_BLOCKS_BYTES,
+            _ => BLOCK,
+        };
+        let unit = if last > most_unaligned {
             BLOCK
         } else {
             SMALLEST_CHUNK_BYTES
@@ -136,9 +156,22 @@ mod tests {
     use super::*;
 
     #[test]
+    fn wise_pads_a_segment_of_any_length_by_little() {
+        for (n, k) in [(6, 4), (9, 6), (14, 10), (24, 20)] {
+            let code = Code::cheapest_repair(n, n - k).unwrap();
+            let (chunk, segment) = sizes(&code, 256 << 10);
+            assert!(segment <= MOST_SEGMENT_BYTES && segment == chunk * code.b());
+            for len in (1..=segment).step_by(4099) {
+                let padding = Geometry::new(&code, chunk, len).symbol_bytes() * code.b() - len;
+                assert!(padding <= (k * BLOCK).max(len / 32), "{padding} on {len}");
+            }
+        }
+    }
+
+    #[test]
     fn both_directions_agree_on_every_byte() {
         let mut random = fastrand::Rng::with_seed(1);
-        for (spec, n) in [("qc-msr", 6), ("rs:k=1", 2), ("rs:k=5", 7)] {
+        for (spec, n) in [("qc-msr", 6), ("rs:k=1", 2), ("rs:k=5", 7), ("wise:k=2", 4)] {
             let code = Code::build(&spec.parse().unwrap(), n).unwrap();
             for _ in 0..100 {
                 let len = random.usize(1..1 << 18) >> random.usize(0..12) | 1;

@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::{FormatError, encode};
+use crate::code::{Code, Family};
+use crate::pool::Refusal;
 
 /// The version of new pools.
 pub const NEWEST_VERSION: u32 = 2;
@@ -67,6 +69,19 @@ impl Format {
 
     pub fn is_v1(&self) -> bool {
         self.version == 1
+    }
+
+    /// Names the feature that a layout with this code needs, or refuses the code.
+    pub fn allow(&mut self, code: &Code) -> Result<(), Refusal> {
+        if self.is_v1() && !code.is_in_format_1() {
+            return Err(Refusal::needs_upgrade(format_args!(
+                "the code {}",
+                code.spec()
+            )));
+        }
+        self.features
+            .extend((code.family() == Family::Wise).then_some(Feature::Wise));
+        Ok(())
     }
 
     pub fn feature_names(&self) -> Vec<&'static str> {

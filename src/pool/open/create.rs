@@ -54,6 +54,11 @@ impl Pool {
         let code = spec
             .and_then(|spec| Code::build(&spec, disks.len()))
             .map_err(|error| Refusal::Other(error.to_string()))?;
+        let mut format = match blueprint.is_v1 {
+            true => Format::plain(1),
+            false => Format::default(),
+        };
+        format.allow(&code)?;
         let mut surveys = Vec::new();
         for (address, survey) in places
             .iter()
@@ -83,11 +88,7 @@ impl Pool {
             })
             .collect();
         let root = Root {
-            format: if blueprint.is_v1 {
-                Format::plain(1)
-            } else {
-                Format::default()
-            },
+            format,
             contents: Contents {
                 has_one_tree: blueprint.is_v1,
                 ..Contents::default()

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::cache::Promise;
 use super::{READINGS_AT_ONCE, Reader};
+use crate::pool::format::geometry::round_bytes;
 use crate::pool::{Place, SegmentId};
 
 /// One fetcher takes this many stripes at a time, which is what it asks of each disk in chunks.
@@ -111,7 +112,7 @@ impl Reader {
     /// Starts fetching places that will soon be read, in this order. Never waits for their bytes.
     pub fn prefetch(&self, places: &[Place]) {
         let coding = self.membership.view().current.clone();
-        let stripe = coding.layout.chunk_bytes * coding.layout.code.b() as u32;
+        let stripe = round_bytes(&coding.layout.code, coding.layout.chunk_bytes);
         let wanted = self.plan(places, stripe);
         let promises = self.cache.lock().promise(wanted, self.context.now());
         let mut promises = promises.into_iter().peekable();

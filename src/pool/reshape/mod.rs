@@ -104,6 +104,8 @@ impl Reshaper {
             remove,
             self.context.options.chunk_bytes,
         )?;
+        let mut format = self.membership.view().format.clone();
+        format.allow(&layout.code)?;
         let surveys = self.survey_newcomers(add, None)?;
         let (roster, used_bytes) = (self.membership.view(), self.membership.stored_bytes());
         let shape = Shape {
@@ -125,6 +127,7 @@ impl Reshaper {
                 surveys,
                 &layout.seats[layout.seats.len() - add.len()..],
             )?;
+            (format.features.into_iter()).try_for_each(|it| self.membership.use_feature(it))?;
             self.membership.begin_reshape(layout, &added);
         }
         Ok(shape)

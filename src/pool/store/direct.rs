@@ -83,7 +83,7 @@ impl DirectRead {
         let bad = bad_blocks(&bytes, self.slice.seed(self.symbol), payload_bytes);
         bad.is_empty().then(|| {
             (store.systematic_bytes).fetch_add(payload_bytes as u64, Ordering::Relaxed);
-            let bytes = Arc::new(bytes);
+            let bytes = bytes::Bytes::from_owner(bytes);
             Run { bytes, bad }
         })
     }

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use crate::disk::blocks::{BLOCK, STRIDE, bad_blocks, stored_len};
 use crate::disk::{self, Buffer, Combine, Combined, DiskError, Reach};
 use crate::pool::format::geometry::Geometry;
@@ -18,7 +20,7 @@ pub type Rows = Vec<Vec<u8>>;
 /// Blocks of one symbol, laid out as they are stored.
 #[derive(Clone)]
 pub struct Run {
-    pub bytes: Arc<Buffer>,
+    pub bytes: Bytes,
     /// Counted from the first block of the run.
     pub bad: Vec<Range<usize>>,
 }
@@ -118,13 +120,44 @@ impl Slice {
         }
         Ok(Fetched {
             run: Run {
-                bytes: Arc::new(bytes),
+                bytes: Bytes::from_owner(bytes),
                 bad,
             },
             row: self.row(symbol).into(),
             had_errors,
             rows,
         })
+    }
+
+    /// Whether each symbol's run ends where the next begins, and is sure to have the code's row.
+    pub fn is_contiguous(&self) -> bool {
+        self.blocks == self.geometry.blocks() && self.geometry.header_len == 0
+    }
+
+    /// Reads neighbouring symbols of a contiguous slice in one call. `None` unless all the bytes came.
+    pub fn symbols(
+        &self,
+        link: &Link,
+        symbols: Range<usize>,
+    ) -> disk::Result<Option<Vec<Fetched>>> {
+        let (len, offset) = (stored_len(self.payload_bytes()), self.offset(symbols.start));
+        let all = match link.timed_get(&self.name.path(), offset, len * symbols.len()) {
+            Ok(all) if all.len() == len * symbols.len() => Bytes::from_owner(all),
+            Err(DiskError::Failed(_)) if link.disk.reach() != Reach::Store => return Ok(None),
+            Ok(_) => return Ok(None),
+            Err(error) => return Err(error),
+        };
+        let fetched = |(position, symbol): (usize, usize)| {
+            let bytes = all.slice(position * len..(position + 1) * len);
+            let bad = bad_blocks(&bytes, self.seed(symbol), self.payload_bytes());
+            Fetched {
+                run: Run { bytes, bad },
+                row: self.row(symbol).into(),
+                had_errors: false,
+                rows: None,
+            }
+        };
+        Ok(Some(symbols.enumerate().map(fetched).collect()))
     }
 
     /// Has the disk check symbols and combine them. `None` if something was bad.

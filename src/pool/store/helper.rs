@@ -68,6 +68,22 @@ impl Helper {
         }
     }
 
+    /// Marks the symbols that have yet to be asked for, and returns them in runs that one call can read.
+    pub fn note_asking(&mut self, symbols: impl Iterator<Item = usize>) -> Vec<Range<usize>> {
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for symbol in symbols.filter(|_| self.standing == Standing::Usable) {
+            if self.asked >> symbol & 1 == 1 || self.runs.contains_key(&symbol) {
+                continue;
+            }
+            self.asked |= 1 << symbol;
+            match runs.last_mut() {
+                Some(run) if run.end == symbol && self.slice.is_contiguous() => run.end += 1,
+                _ => runs.push(symbol..symbol + 1),
+            }
+        }
+        runs
+    }
+
     /// Drops what was checked against rows which the shard turns out not to have.
     pub fn learn_rows(&mut self, rows: Rows) {
         let slice = &self.slice;

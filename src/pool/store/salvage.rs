@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::fetch::{Rows, Run};
 use super::window::Window;
@@ -42,7 +41,7 @@ impl Window<'_> {
             .into_iter()
             .zip(lost)
             .map(|(bytes, bad)| Run {
-                bytes: Arc::new(bytes),
+                bytes: bytes::Bytes::from_owner(bytes),
                 bad,
             })
             .collect()

@@ -200,7 +200,7 @@ impl Window<'_> {
         Ok(outputs
             .into_iter()
             .map(|bytes| Run {
-                bytes: Arc::new(bytes),
+                bytes: bytes::Bytes::from_owner(bytes),
                 bad: Vec::new(),
             })
             .collect())

@@ -47,6 +47,8 @@ pub struct Window<'a> {
 /// to have those.
 enum Reply {
     Symbol(usize, Fetched),
+    /// Neighbouring symbols, unless they could not be read together.
+    Symbols(Range<usize>, Option<Vec<Fetched>>),
     Combined(Fetch, Rows, Option<Vec<Buffer>>),
     Header(Option<Rows>),
 }
@@ -179,10 +181,7 @@ impl<'a> Window<'a> {
         for (fetch, &index) in plan.fetches.iter().zip(&helpers) {
             match &fetch.combine {
                 Some(rows) => self.ask_to_combine(index, fetch, rows.clone()),
-                None => fetch
-                    .symbols
-                    .iter()
-                    .for_each(|&symbol| self.ask(index, symbol)),
+                None => self.ask(index, fetch.symbols.iter().copied()),
             }
         }
         Some(Order { plan, helpers })
@@ -203,13 +202,24 @@ impl<'a> Window<'a> {
         }
     }
 
-    fn ask(&mut self, index: usize, symbol: usize) {
-        let helper = &mut self.helpers[index];
-        if helper.standing == Standing::Usable
-            && helper.asked >> symbol & 1 == 0
-            && !helper.runs.contains_key(&symbol)
-        {
-            helper.asked |= 1 << symbol;
+    fn ask(&mut self, index: usize, symbols: impl Iterator<Item = usize>) {
+        for run in self.helpers[index].note_asking(symbols) {
+            if run.len() == 1 {
+                self.ask_singly(index, run);
+            } else {
+                self.submit(index, move |slice, link| {
+                    Ok(Reply::Symbols(
+                        run.clone(),
+                        slice.symbols(link, run.clone())?,
+                    ))
+                });
+            }
+        }
+    }
+
+    /// Each of these calls goes round the sectors that cannot be read.
+    fn ask_singly(&mut self, index: usize, symbols: Range<usize>) {
+        for symbol in symbols {
             self.submit(index, move |slice, link| {
                 Ok(Reply::Symbol(symbol, slice.symbol(link, symbol)?))
             });
@@ -327,6 +337,17 @@ impl<'a> Window<'a> {
                 helper.runs.insert(symbol, run);
                 is_as_planned
             }
+            Ok(Reply::Symbols(symbols, None)) => {
+                self.ask_singly(index, symbols);
+                true
+            }
+            Ok(Reply::Symbols(symbols, Some(all))) => {
+                let mut is_as_planned = true;
+                for (symbol, fetched) in symbols.zip(all) {
+                    is_as_planned &= self.take(index, Ok(Reply::Symbol(symbol, fetched)));
+                }
+                is_as_planned
+            }
             Ok(Reply::Combined(_, assumed, _)) if assumed != helper.rows() => {
                 helper.combined = None;
                 false
@@ -392,7 +413,7 @@ impl<'a> Window<'a> {
     /// Fetches every symbol that there is.
     pub fn read_everything(&mut self) {
         for index in 0..self.helpers.len() {
-            (0..self.coding.layout.code.alpha()).for_each(|symbol| self.ask(index, symbol));
+            self.ask(index, 0..self.coding.layout.code.alpha());
         }
         self.take_all();
     }
