@@ -4,10 +4,14 @@ use std::path::Path;
 
 use super::exit::Exit;
 use super::output::say;
+use super::output::size;
 use super::{status, values};
 use crate::code::Spec;
+use crate::code::{Code, capacity};
 use crate::disk::Address;
+use crate::pool::status::Status;
 use crate::pool::{Blueprint, Options, Pool, Refusal};
+use crate::pool::{Limit, USUAL_WIDTH, Wish};
 
 /// Make a pool
 ///
@@ -17,7 +21,7 @@ use crate::pool::{Blueprint, Options, Pool, Refusal};
 #[command(after_help = "\
 Examples:
   qcfs init /mnt/d{0..5}/pool                  Any 3 of 6 disks may be lost
-  qcfs init --code rs:k=4 /mnt/d{0..5}/pool    More space; any 2 may be lost")]
+  qcfs init --parity 2 /mnt/*/pool             Disks of any sizes; any 2 may be lost")]
 pub struct Args {
     #[command(flatten)]
     flags: Flags,
@@ -33,6 +37,15 @@ pub struct Flags {
     /// even number of disks up to 18, and otherwise rs]
     #[arg(long, value_name = "SPEC")]
     pub code: Option<Spec>,
+    /// How many disks may be lost. Disks of any sizes are then filled, and each stripe takes the code with the cheapest repair
+    #[arg(long, value_name = "R", conflicts_with = "code")]
+    pub parity: Option<usize>,
+    /// The most disks that one stripe takes [default: 16 with --parity, and otherwise all]
+    #[arg(long, value_name = "W")]
+    pub width: Option<usize>,
+    /// The most that a disk may take, such as /mnt/d0/pool=2T. May be repeated
+    #[arg(long = "limit", value_name = "DISK=SIZE", value_parser = values::limit())]
+    limits: Vec<Limit>,
     /// The format version. Format 1 is for tests of what the first release wrote
     #[arg(long, hide = true, value_parser = clap::value_parser!(u32).range(1..=2))]
     format: Option<u32>,
@@ -41,7 +54,12 @@ pub struct Flags {
 impl Flags {
     fn blueprint(&self) -> Blueprint {
         Blueprint {
-            spec: self.code.as_ref().map(Spec::to_string),
+            wish: Wish {
+                spec: self.code.as_ref().map(Spec::to_string),
+                parity: self.parity,
+                width: self.width,
+            },
+            limits: self.limits.clone(),
             is_v1: self.format == Some(1),
         }
     }
@@ -53,11 +71,13 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     say(format_args!(
         "Made pool {} with {}.",
         status.pool,
-        status::code_text(&status.code)
+        status::stripes_text(&status)
     ))?;
-    if let Some(remark) = remark_on_mix(&args.disks) {
-        say(remark)?;
-    }
+    remark_on_mix(&args.disks)
+        .map(String::from)
+        .into_iter()
+        .chain(remark_on_waste(&status))
+        .try_for_each(say)?;
     Ok(Exit::Fine)
 }
 
@@ -67,6 +87,24 @@ pub fn remark_on_mix(disks: &[Address]) -> Option<&'static str> {
     (0 < local && local < disks.len()).then_some(
         "The pool mixes local and remote disks. Every write goes to all of them, so the slowest sets the speed of writes.",
     )
+}
+
+/// What to tell someone whose new pool has a fixed code that cannot use a fifth of its disks.
+pub fn remark_on_waste(status: &Status) -> Option<String> {
+    let sizes: Vec<u64> = status
+        .disks
+        .iter()
+        .map(|it| it.free_bytes)
+        .collect::<Option<_>>()?;
+    let code = Code::build(&status.code.spec.parse().ok()?, status.code.n).ok()?;
+    let (fixed, parity) = (capacity::with_code(&sizes, &code), code.n() - code.k());
+    let is_wasteful =
+        fixed.unused_bytes > sizes.iter().fold(0, |a: u64, &b| a.saturating_add(b)) / 5;
+    let flexible =
+        capacity::with_parity(&sizes, parity, sizes.len().min(USUAL_WIDTH.max(code.n())));
+    (is_wasteful && status.settings.parity.is_none()).then(|| format!(
+        "The disks differ in size, so {} leaves {} of them unused and holds {}. With --parity {parity} they would hold {}; `qcfs reshape --parity {parity}` changes to that.",
+        status.code.spec, size(fixed.unused_bytes), size(fixed.data_bytes), size(flexible.data_bytes)))
 }
 
 /// Makes a pool, or else takes back the directories that it made for one.

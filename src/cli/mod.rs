@@ -19,6 +19,7 @@ mod replace;
 mod reshape;
 mod scrub;
 mod serve;
+mod set;
 mod spare;
 mod status;
 mod target;
@@ -66,6 +67,7 @@ enum Command {
     Replace(replace::Args),
     Reshape(reshape::Args),
     Spare(spare::Args),
+    Set(set::Args),
     Upgrade(upgrade::Args),
     Extract(extract::Args),
     Codes(codes::Args),
@@ -94,6 +96,7 @@ fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<Exit> {
         Command::Replace(args) => replace::run(args),
         Command::Reshape(args) => reshape::run(args),
         Command::Spare(args) => spare::run(args),
+        Command::Set(args) => set::run(args),
         Command::Upgrade(args) => upgrade::run(args),
         Command::Extract(args) => extract::run(args),
         Command::Codes(args) => codes::run(args),

@@ -2,15 +2,16 @@
 
 use super::exit::Exit;
 use super::output::{count, say, size};
-use super::status::code_text;
+use super::status::stripes_text;
 use super::target::{RateArg, Target, TargetArg};
 use super::values;
 use crate::code::Spec;
 use crate::control::{Request, Response};
 use crate::disk::Address;
 use crate::pool::status::{DiskState, Shape, Status};
+use crate::pool::{Change, Limit, Wish};
 
-/// Add disks, remove disks or change the code, while the pool is in use
+/// Add disks, remove disks or change the stripes, while the pool is in use
 ///
 /// Checks the space first. Redundancy never falls below both the old and the new shape's, and a
 /// reshape that is interrupted goes on at the next mount.
@@ -20,11 +21,21 @@ use crate::pool::status::{DiskState, Shape, Status};
 Examples:
   qcfs reshape /srv/tank --add /mnt/d6/pool --add /mnt/d7/pool --dry-run
   qcfs reshape /srv/tank --remove /mnt/d6/pool --remove /mnt/d7/pool
-  qcfs reshape /srv/tank --code rs:k=4")]
+  qcfs reshape /srv/tank --code rs:k=4
+  qcfs reshape /srv/tank --parity 2")]
 pub struct Args {
     /// The new code; `qcfs codes` lists them [default: the present one]
     #[arg(long, value_name = "SPEC", group = "change")]
     code: Option<Spec>,
+    /// How many disks may be lost. Disks of any sizes are then filled
+    #[arg(long, value_name = "R", group = "change", conflicts_with = "code")]
+    parity: Option<usize>,
+    /// The most disks that one stripe takes
+    #[arg(long, value_name = "W", group = "change")]
+    width: Option<usize>,
+    /// The most that an added disk may take. May be repeated
+    #[arg(long = "limit", value_name = "DISK=SIZE", requires = "add", value_parser = values::limit())]
+    limits: Vec<Limit>,
     /// An empty or missing place to make a disk. May be repeated
     #[arg(long, value_name = "DISK", group = "change", value_parser = values::address())]
     add: Vec<Address>,
@@ -53,11 +64,26 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
         .filter(|disk| !args.remove.contains(disk))
         .chain(args.add.clone())
         .collect();
-    let response = target.ask(Request::Reshape {
+    let wish = Wish {
         spec: args.code.as_ref().map(Spec::to_string),
-        add: args.add,
-        remove: args.remove,
-        dry_run: args.dry_run,
+        parity: args.parity,
+        width: args.width,
+    };
+    let (add, remove, limits, dry_run) = (args.add, args.remove, args.limits, args.dry_run);
+    let response = target.ask(match wish.is_spread() || !limits.is_empty() {
+        true => Request::Restripe(Change {
+            wish,
+            add,
+            remove,
+            limits,
+            dry_run,
+        }),
+        false => Request::Reshape {
+            spec: wish.spec,
+            add,
+            remove,
+            dry_run,
+        },
     })?;
     if let Response::Shape(shape) = response {
         say(plan(&before, &shape))?;
@@ -72,7 +98,7 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     }
     let after = target.follow_reshape("reshape")?;
     let exit = target.conclude()?;
-    say(format_args!("The pool now has {}.", code_text(&after.code)))?;
+    say(format_args!("The pool now has {}.", stripes_text(&after)))?;
     Ok(exit)
 }
 
@@ -83,7 +109,10 @@ fn plan(before: &Status, shape: &Shape) -> String {
         .saturating_add(before.space.free_bytes);
     let work = match shape.in_place {
         true => "only the added disks are written to".into(),
-        false => format!("{} to rewrite", size(shape.used_bytes)),
+        false => format!(
+            "{} to rewrite",
+            size(shape.moved_bytes.unwrap_or(shape.used_bytes))
+        ),
     };
     format!(
         "code        {}, from {} on {}\ncapacity    {}, from {}\nredundancy  {} may be lost, from {}\nwork        {work}",

@@ -1,6 +1,7 @@
 //! Parses places, rates and times as people type them.
 
 use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -8,6 +9,8 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use super::output::shown;
 use crate::disk::Address;
+use crate::pool::Limit;
+use crate::text::printable;
 
 const UNITS: [(&[&str], u64); 5] = [
     (&["", "s", "sec", "second", "seconds"], 1),
@@ -18,6 +21,7 @@ const UNITS: [(&[&str], u64); 5] = [
 ];
 /// Far from where adding it to a clock could overflow.
 const LONGEST: Duration = Duration::from_secs(10 * 366 * 86_400);
+const LARGEST_BYTES: u64 = 1 << 60;
 const SLOWEST_BYTES_PER_SECOND: u64 = 1000;
 
 /// A setting that can be turned off.
@@ -102,6 +106,38 @@ pub fn rate(text: &str) -> Result<OrOff<u64>, String> {
             "give bytes per second, at least 1K, such as 50M, 50MiB or \"50 mb\"; or off".into(),
         ),
     }
+}
+
+/// In bytes. `4T` is 4·10¹², as on a disk's label, and `4TiB` is 4·2⁴⁰.
+pub fn size(text: &str) -> Result<u64, String> {
+    match text.trim().to_ascii_lowercase().parse() {
+        Ok(ByteSize(bytes)) if (1..=LARGEST_BYTES).contains(&bytes) => Ok(bytes),
+        _ => Err(format!(
+            "\"{}\" is no size; write one as 4T, 4TB, 3.5TiB or 500G",
+            printable(text.trim().as_bytes())
+        )),
+    }
+}
+
+/// `DISK=SIZE`, or `DISK=off`.
+pub fn limit() -> impl TypedValueParser<Value = Limit> {
+    clap::builder::OsStringValueParser::new().try_map(|typed| {
+        let at = typed
+            .as_bytes()
+            .iter()
+            .rposition(|&byte| byte == b'=')
+            .filter(|&at| at > 0);
+        let (disk, bytes) = typed
+            .as_bytes()
+            .split_at(at.ok_or("write it as DISK=SIZE, such as /mnt/d0/pool=2T")?);
+        let bytes = String::from_utf8_lossy(&bytes[1..]);
+        let is_lifted = ["off", "none"].contains(&bytes.trim().to_ascii_lowercase().as_str());
+        Ok::<_, String>(Limit {
+            bytes: (!is_lifted).then(|| size(&bytes)).transpose()?,
+            disk: Address::parse_in_time(std::ffi::OsStr::from_bytes(disk))
+                .map_err(|error| error.to_string())?,
+        })
+    })
 }
 
 fn is_off(text: &str) -> bool {

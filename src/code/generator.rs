@@ -156,6 +156,10 @@ impl Code {
                 rs::extend_points(points, n);
                 Code::new(definition)
             }
+            Definition::DoubleMirror { n: old } if (self.n()..=MAX_DISKS).contains(&n) => {
+                *old = n as u8;
+                Code::new(definition)
+            }
             _ => None,
         }
     }

@@ -122,6 +122,10 @@ impl Spec {
         self.family
     }
 
+    pub fn reed_solomon(k: usize) -> Spec {
+        Spec::new(Family::Rs, k, 0)
+    }
+
     pub fn k(&self) -> Option<usize> {
         self.k
     }

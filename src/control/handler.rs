@@ -7,6 +7,7 @@ use super::mounts::Mount;
 use super::{Report, Request, Response};
 use crate::disk::Address;
 use crate::fs::Fs;
+use crate::pool::Change;
 use crate::pool::Refusal;
 
 pub struct Handler {
@@ -41,9 +42,22 @@ impl Handler {
                 remove,
                 dry_run,
             } => {
-                self.check_new_disks(&add)?;
-                let shape = pool.reshape(spec.as_deref(), &add, &remove, dry_run)?;
-                return Ok(Response::Shape(shape));
+                return self.handle(Request::Restripe(Change::to(
+                    spec.as_deref(),
+                    &add,
+                    &remove,
+                    dry_run,
+                )));
+            }
+            Request::Restripe(change) => {
+                self.check_new_disks(&change.add)?;
+                return Ok(Response::Shape(pool.reshape(&change)?));
+            }
+            Request::Set(new) => {
+                if !new.limits.is_empty() {
+                    pool.set_limits(&new.limits)?;
+                }
+                self.fs.commit_settings()?;
             }
             Request::AddSpare(disk) => {
                 self.check_new_disks([&disk])?;

@@ -32,6 +32,7 @@ pub use server::Server;
 use crate::disk::Address;
 use crate::pool::Refusal;
 use crate::pool::status::{Shape, Status};
+use crate::pool::{Change, Limit};
 
 const NOT_THE_OWNER: &str =
     "this mount belongs to another user; run the command as its owner or as root";
@@ -66,6 +67,15 @@ pub enum Request {
     RemoveSpare(Address),
     Commit,
     Upgrade,
+    /// A reshape that `Reshape` cannot express. A daemon that lacks it refuses it.
+    Restripe(Change),
+    Set(NewSettings),
+}
+
+/// What `qcfs set` changes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NewSettings {
+    pub limits: Vec<Limit>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -66,6 +66,13 @@ impl Address {
             .then(|| Path::new(OsStr::from_bytes(&self.0)))
     }
 
+    /// The host or the bucket, if the disk is not local.
+    pub fn host(&self) -> Option<String> {
+        let url = self.path().is_none().then(|| self.to_string())?;
+        let authority = url.split_once("://")?.1.split(['/', '?']).next()?;
+        authority.rsplit('@').next().map(String::from)
+    }
+
     /// Whether `other` is this place or lies inside it.
     pub fn contains(&self, other: &Self) -> bool {
         match (self.path(), other.path()) {

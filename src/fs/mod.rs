@@ -188,6 +188,12 @@ impl Fs {
         self.reaping_if_full(|| self.store().commit())
     }
 
+    /// Makes a change to the pool's settings durable, as one by a user.
+    pub fn commit_settings(&self) -> pool::Result<()> {
+        self.pool().note_user_change();
+        self.commit()
+    }
+
     /// Moves the pool to the newest format.
     pub fn upgrade(&self) -> pool::Result<()> {
         self.reaping_if_full(|| self.store().upgrade())

@@ -82,6 +82,7 @@ impl Pool {
         self.reshaper.release_departed();
         let mut worked = self.repairer.scan_if_wanted();
         worked |= is_writable() && self.reshaper.drop_unneeded_disks();
+        worked |= is_writable() && self.reshaper.move_slots();
         worked = worked || (is_writable() && self.repairer.step());
         if !worked {
             self.repairer.rest();

@@ -24,6 +24,7 @@ mod monitor;
 mod open;
 mod options;
 mod place;
+mod placement;
 mod reader;
 mod repair;
 mod report;
@@ -46,6 +47,8 @@ pub use error::{Error, Refusal, Result};
 pub use open::Blueprint;
 pub use options::Options;
 pub use place::{Place, SegmentId, Tag};
+pub use placement::{OVERHEAD_BYTES, USUAL_WIDTH, Wish};
+pub use reshape::{Change, Limit};
 
 use crate::disk::Address;
 use appender::Appender;
@@ -157,14 +160,13 @@ impl Pool {
     }
 
     /// Starts the reshape. `Status::reshape` is present until it is over.
-    pub fn reshape(
-        &self,
-        spec: Option<&str>,
-        add: &[Address],
-        remove: &[Address],
-        dry_run: bool,
-    ) -> std::result::Result<status::Shape, Refusal> {
-        self.reshaper.reshape(spec, add, remove, dry_run)
+    pub fn reshape(&self, change: &Change) -> std::result::Result<status::Shape, Refusal> {
+        self.reshaper.reshape(change)
+    }
+
+    /// Caps what disks take.
+    pub fn set_limits(&self, limits: &[Limit]) -> std::result::Result<(), Refusal> {
+        self.reshaper.set_limits(limits)
     }
 
     pub fn add_spare(&self, address: &Address) -> std::result::Result<(), Refusal> {

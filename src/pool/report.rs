@@ -1,9 +1,12 @@
 //! The pool's status, put together from what each part says.
 
+use super::format::layout::{Class, Layout};
 use super::format::root::Role;
 use super::membership::Roster;
 use super::status::{CodeStatus, FormatStatus, Progress, Repair, Space, Status, Upgrade};
+use super::status::{LayoutStatus, Settings};
 use super::{Error, Pool};
+use std::collections::BTreeMap;
 
 const UNPROVEN: &str = "Too few disks were there at the start to prove that this is the newest state: \
                         the others may have been written to without these.";
@@ -46,6 +49,16 @@ impl Pool {
             state: health.state,
             can_lose: health.can_lose,
             code: CodeStatus::of(&roster.current.layout.code),
+            layouts: layouts(&roster),
+            settings: Settings {
+                parity: roster
+                    .spread
+                    .as_ref()
+                    .filter(|it| it.narrows)
+                    .map(|it| it.parity()),
+                width: roster.spread.as_ref().map(|it| it.width),
+            },
+            risks: roster.risks(),
             read_only: self.monitor.read_only_reason(&roster),
             warnings: warnings.collect(),
             disks: health.disks,
@@ -75,26 +88,49 @@ impl Pool {
         }
         Upgrade {
             unhashed_bytes: self.catalog.contents().physical.unhashed_bytes,
+            has_old_metadata: roster.layouts().any(|it| roster.is_outgrown(it)),
         }
     }
 
     fn reshape_progress(&self, roster: &Roster, repair: &Repair) -> Option<Progress> {
-        if roster.former.is_empty() {
+        let is_changing = |it: &&Layout| it.is_retired || it.moves.iter().any(|it| !it.is_rescue);
+        if !roster.layouts().any(|it| is_changing(&it)) {
             let is_joining = roster
                 .members
                 .iter()
-                .any(|it| it.record.role == Role::Joining);
-            return (is_joining || roster.has_departures)
+                .any(|it| matches!(it.record.role, Role::Joining | Role::Draining));
+            let will_balance =
+                roster.is_whole() && roster.spread.as_ref().is_some_and(|it| it.is_unbalanced);
+            return (is_joining || will_balance || roster.has_departures)
                 .then(|| repair.progress.unwrap_or_default());
         }
-        let contents = self.catalog.contents();
-        let recoded = contents
-            .physical
-            .layout_bytes
-            .get(&roster.current.layout.id);
+        let total_bytes = self.catalog.contents().physical.segment_bytes();
+        let left = roster
+            .layouts()
+            .filter(is_changing)
+            .map(|it| roster.stored_in(it));
         Some(Progress {
-            done_bytes: recoded.copied().unwrap_or(0),
-            total_bytes: contents.physical.segment_bytes(),
+            done_bytes: left.fold(total_bytes, u64::saturating_sub),
+            total_bytes,
         })
     }
+}
+
+/// Those of data first, and the widest of them first.
+fn layouts(roster: &Roster) -> Vec<LayoutStatus> {
+    let mut all: BTreeMap<_, LayoutStatus> = BTreeMap::new();
+    for layout in roster.layouts().filter(|it| roster.stored_in(it) > 0) {
+        let (code, is_metadata) = (
+            CodeStatus::of(&layout.code),
+            layout.class == Class::Metadata,
+        );
+        let key = (is_metadata, std::cmp::Reverse(code.n), code.spec.clone());
+        let status = all.entry(key).or_insert(LayoutStatus {
+            code,
+            is_metadata,
+            bytes: 0,
+        });
+        status.bytes = status.bytes.saturating_add(roster.stored_in(layout));
+    }
+    all.into_values().collect()
 }

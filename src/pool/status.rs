@@ -12,11 +12,20 @@ pub struct Status {
     pub state: State,
     /// How many more disks may go.
     pub can_lose: usize,
+    /// Of the widest stripe.
     pub code: CodeStatus,
+    /// The stripes in use.
+    #[serde(default)]
+    pub layouts: Vec<LayoutStatus>,
+    #[serde(default)]
+    pub settings: Settings,
     /// Why nothing can be written, if so.
     pub read_only: Option<String>,
     /// Things that the user should know, each a sentence.
     pub warnings: Vec<String>,
+    /// The filesystems and hosts whose loss alone would lose data, each in a sentence.
+    #[serde(default)]
+    pub risks: Vec<String>,
     pub disks: Vec<DiskStatus>,
     /// How many of the disks that are not online must return before data is available.
     pub disks_needed: usize,
@@ -62,6 +71,27 @@ impl Default for FormatStatus {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Upgrade {
     pub unhashed_bytes: u64,
+    /// Some metadata may lack its extra parity.
+    pub has_old_metadata: bool,
+}
+
+/// All the stripes of one code and purpose.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LayoutStatus {
+    #[serde(flatten)]
+    pub code: CodeStatus,
+    pub is_metadata: bool,
+    /// Of their segments, without redundancy.
+    pub bytes: u64,
+}
+
+/// What a user has chosen, and the pool keeps.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Settings {
+    /// Present if stripes narrow as disks fill.
+    pub parity: Option<usize>,
+    /// Present if stripes need not take all disks.
+    pub width: Option<usize>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -89,6 +119,14 @@ pub struct DiskStatus {
     pub reason: Option<String>,
     /// Kept across mounts.
     pub errors: Errors,
+    /// What its shards take.
+    #[serde(default)]
+    pub used_bytes: u64,
+    /// `None` if it is away, or has neither a size nor a limit.
+    #[serde(default)]
+    pub free_bytes: Option<u64>,
+    #[serde(default)]
+    pub limit_bytes: Option<u64>,
     /// Where its requests go, if the path does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub endpoint: Option<String>,
@@ -199,6 +237,9 @@ pub struct Shape {
     pub used_bytes: u64,
     /// Only the added disks are written to.
     pub in_place: bool,
+    /// About how much is rewritten, if that is not everything.
+    #[serde(default)]
+    pub moved_bytes: Option<u64>,
 }
 
 /// A change of state. The pool has logged it already.

@@ -18,7 +18,7 @@ use super::format::label::Label;
 use super::format::root::{MemberRecord, Role, Root, ScrubRecord};
 use super::format::segment::{Account, Kind, Segment};
 use super::io::{Link, make_homes};
-use super::membership::{Coding, Membership, Roster};
+use super::membership::{Membership, Roster};
 use super::monitor::Monitor;
 use super::reader::Reader;
 use super::repair::Repairer;
@@ -27,6 +27,7 @@ use super::{Options, Place, Result, Tag};
 use crate::code::Code;
 use crate::disk::sim::{self, Operation, World};
 use crate::disk::{Address, Survey};
+use crate::pool::format::layout::Layout;
 
 pub const TAG: Tag = Tag {
     owner: 7,
@@ -81,7 +82,7 @@ impl Rig {
                 .iter()
                 .map(|it| MemberRecord::new(it.label, &it.address, Role::Settled, true))
                 .collect(),
-            layouts: vec![Coding::lay_out(0, code, vec![0, 1, 2], 16 << 10)],
+            layouts: vec![Layout::new(0, code, vec![0, 1, 2], 16 << 10)],
             scrub: ScrubRecord::unscrubbed(options.clock.date()),
             ..Root::default()
         };

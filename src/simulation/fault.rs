@@ -109,7 +109,7 @@ impl Fault {
 
     pub fn lift(self, place: &mut Place) {
         place.faults = Faults::default();
-        place.hardware.capacity_bytes = None;
+        place.hardware.capacity_bytes = place.hardware.size_bytes;
         if self == Self::Unmounted {
             assert_eq!(place.used_bytes(), 0, "a bare mount point was written to");
         }

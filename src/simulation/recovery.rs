@@ -159,9 +159,15 @@ impl Run {
             .disks
             .iter()
             .filter(|it| it.state == DiskState::Online);
+        self.is_spread = status.settings.width.is_some();
+        let members = if self.is_spread {
+            pool.addresses().len() - status.spares.len()
+        } else {
+            n
+        };
         assert!(
             status.state == State::Healthy
-                && (online.count(), status.can_lose) == (n, n - k)
+                && (online.count(), status.can_lose) == (members, n - k)
                 && status.reshape.is_none()
                 && status.read_only.is_none()
                 && pool.damaged().is_empty(),
@@ -189,7 +195,7 @@ impl Run {
         self.tell(list(struck));
         let fs = self.mount();
         assert!(self.convalesce(&fs).is_ok());
-        self.check_no_leftovers();
+        self.check_no_leftovers(&fs);
         assert!((0..12).all(|_| self.call(&fs).is_ok()) && self.fsync(&fs).is_ok());
         self.world.end(End::Kill);
         drop(fs);
@@ -197,7 +203,26 @@ impl Run {
         self.ruin();
     }
 
-    fn check_no_leftovers(&mut self) {
+    fn check_no_leftovers(&mut self, fs: &Fs) {
+        if self.is_spread {
+            for disk in fs.pool().status().disks {
+                let objects = self
+                    .world
+                    .at(&Address::of_path(disk.path.clone().into()), |place| {
+                        place.objects()
+                    });
+                let shards = objects.iter().filter(|it| it.0.contains('/'));
+                let bytes: u64 = shards
+                    .map(|it| it.1.len().next_multiple_of(4096) as u64)
+                    .sum();
+                // Each segment of a layout may round its share down.
+                assert!(
+                    bytes.abs_diff(disk.used_bytes) <= objects.len() as u64 || self.was_v1,
+                    "{bytes} bytes are on {disk:?}"
+                );
+            }
+            return;
+        }
         let names = |disk| -> BTreeSet<String> {
             let objects = self.world.at(disk, |place| place.objects()).into_keys();
             let without_slot = |name: String| name.split('.').next().unwrap().into();

@@ -14,6 +14,8 @@ use crate::disk::sim::{End, World};
 use crate::disk::{Address, Reach};
 use crate::fs::testing::{Operation, State, assert_same, contents, snapshot};
 use crate::fs::{self, Allocate, Fs};
+use crate::pool::Change;
+use crate::pool::Wish;
 use crate::pool::status::DiskState;
 use crate::pool::{self, Blueprint, Page, Pool};
 
@@ -85,6 +87,11 @@ pub struct Run {
     /// Disks may be joining or leaving, or be spares.
     pub is_changing: bool,
     pub has_spare: bool,
+    pub was_v1: bool,
+    /// Stripes need not take all disks.
+    pub is_spread: bool,
+    /// Disks have sizes, which differ.
+    has_sizes: bool,
     /// The formats that the pool may have.
     pub versions: std::ops::RangeInclusive<u32>,
     pub is_verbose: bool,
@@ -123,6 +130,9 @@ impl Run {
             k: 0,
             is_changing: false,
             has_spare: false,
+            was_v1: false,
+            is_spread: false,
+            has_sizes: false,
             versions: 1..=2,
             is_verbose: false,
             has_races: false,
@@ -133,16 +143,24 @@ impl Run {
     pub fn play(&mut self) {
         let (spec, n) = self.any_code();
         let is_v1 = self.rng.u8(..3) == 0 && !spec.starts_with("wise");
+        self.is_spread = !is_v1 && self.rng.bool();
+        self.has_sizes = self.is_spread && self.rng.bool();
+        let (wish, members) = match self.is_spread {
+            true => (self.any_spread(spec, n), n + self.rng.usize(..4)),
+            false => (Blueprint::of(spec).wish, n),
+        };
         self.tell(format!(
-            "{spec} on {n} disks, format {}",
+            "{wish:?} on {members} disks, format {}",
             2 - u8::from(is_v1)
         ));
-        let disks: Vec<Address> = (0..n).map(|_| self.new_disk()).collect();
+        let disks: Vec<Address> = (0..members).map(|_| self.new_disk()).collect();
         let blueprint = Blueprint {
             is_v1,
-            ..Blueprint::of(spec)
+            wish,
+            ..Blueprint::default()
         };
         Pool::format(&disks, &blueprint, &self.options()).unwrap();
+        self.was_v1 = is_v1;
         self.versions = if is_v1 { 1..=1 } else { 2..=2 };
         self.k = k_of(spec, n);
         self.trouble.tolerance = n - self.k;
@@ -181,12 +199,30 @@ impl Run {
         CODES[self.rng.usize(..CODES.len())]
     }
 
+    /// Stripes as wide as this code's, with it or with its parity.
+    fn any_spread(&mut self, spec: &str, n: usize) -> Wish {
+        let parity = self.rng.bool().then(|| n - k_of(spec, n));
+        Wish {
+            spec: parity.is_none().then(|| spec.into()),
+            parity,
+            width: Some(n),
+        }
+    }
+
     fn new_disk(&mut self) -> Address {
         let disk = Address::of_path(format!("/d{}", self.disks_made).into());
         self.disks_made += 1;
         self.world.at(&disk, |place| {
             place.mount_new();
             place.hardware.tears_objects = self.trouble.tears_objects;
+            // The smallest fill up, and stripes then go round them.
+            let room_bytes = if self.disks_made > 6 && self.rng.bool() {
+                self.rng.u64(1 << 20..3 << 20)
+            } else {
+                self.rng.u64(64 << 20..256 << 20)
+            };
+            place.hardware.size_bytes = self.has_sizes.then_some(pool::OVERHEAD_BYTES + room_bytes);
+            place.hardware.capacity_bytes = place.hardware.size_bytes;
             place.hardware.reach = [Reach::Local, Reach::Local, Reach::Host][self.rng.usize(..3)];
         });
         self.trouble.disks.push(disk.clone());
@@ -454,8 +490,33 @@ impl Run {
                 ("spare".into(), fs.pool().add_spare(&self.new_disk()))
             }
             2 => {
-                let grown = fs.pool().reshape(None, &[self.new_disk()], &[], false);
+                let grown = fs
+                    .pool()
+                    .reshape(&Change::to(None, &[self.new_disk()], &[], false));
                 ("grow".into(), grown.map(drop))
+            }
+            _ if trouble.harmed_count() <= n - k
+                && (self.is_spread || (*self.versions.start() == 2 && self.rng.u8(..3) == 0)) =>
+            {
+                self.k = self.k.min(k);
+                self.trouble.tolerance = self.trouble.tolerance.min(n - k);
+                let (wish, count) = (self.any_spread(spec, n), n + self.rng.usize(..3));
+                let add: Vec<Address> = (members.len()..count).map(|_| self.new_disk()).collect();
+                let remove = self
+                    .rng
+                    .choose_multiple(members.clone(), members.len().saturating_sub(count));
+                let event = format!("reshape to {wish:?} on {count}");
+                (
+                    event,
+                    fs.pool()
+                        .reshape(&Change {
+                            wish,
+                            add,
+                            remove,
+                            ..Change::default()
+                        })
+                        .map(drop),
+                )
             }
             _ if trouble.harmed_count() <= n - k => {
                 self.k = self.k.min(k);
@@ -463,7 +524,9 @@ impl Run {
                 let add: Vec<Address> = (members.len()..n).map(|_| self.new_disk()).collect();
                 let surplus = members.len().saturating_sub(n);
                 let remove = self.rng.choose_multiple(members, surplus);
-                let shape = fs.pool().reshape(Some(spec), &add, &remove, false);
+                let shape = fs
+                    .pool()
+                    .reshape(&Change::to(Some(spec), &add, &remove, false));
                 (format!("reshape to {spec} on {n}"), shape.map(drop))
             }
             _ => return,

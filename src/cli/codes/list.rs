@@ -29,6 +29,15 @@ pub struct Args {
     /// List every k, also for more than 12 disks
     #[arg(long)]
     all: bool,
+    /// Show what disks of these sizes hold with each parity: 4T,4T,8T, or 2x4T,8T
+    #[arg(long, value_name = "SIZES", num_args = 1.., conflicts_with_all = ["disks", "all"])]
+    sizes: Vec<String>,
+    /// With --sizes, show only this parity
+    #[arg(long, value_name = "R", requires = "sizes")]
+    parity: Option<usize>,
+    /// With --sizes, the most disks that one stripe takes [default: 16]
+    #[arg(long, value_name = "W", requires = "sizes")]
+    width: Option<usize>,
     #[command(flatten)]
     format: Format,
 }
@@ -47,6 +56,9 @@ struct Pick {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Exit> {
+    if !args.sizes.is_empty() {
+        return super::sizes::run(&args.sizes.join(" "), args.parity, args.width, &args.format);
+    }
     let n = args.disks;
     let complete = args.all || n <= SHORT_LIST_DISKS;
     let codes = Code::fitting(n, |k| complete || n - k <= 4 || k == n.div_ceil(2))?;

@@ -5,6 +5,7 @@ mod explain;
 mod list;
 mod plot;
 mod search;
+mod sizes;
 mod verify;
 
 use serde::Serialize;
@@ -16,6 +17,7 @@ use crate::code::CodeError;
 const EXAMPLES: &str = "\
 Examples:
   qcfs codes --disks 8                      what fits eight disks, and which to pick
+  qcfs codes --sizes 4T,4T,8T,12T           what these disks hold with each parity
   qcfs codes explain qc-msr --disks 6       what each disk stores, and how one is rebuilt
   qcfs codes plot --disks 10 -k 5 -d 9      storage against repair traffic, as an SVG
   qcfs codes search near-msr:k=4 --disks 7  look for a code with a cheap repair

@@ -11,7 +11,7 @@ use rustix::fs::{Access, Mode, OFlags, StatVfsMountFlags};
 use super::Args;
 use crate::cli::output::shown;
 use crate::cli::{init, kernel, open};
-use crate::code::{Code, Spec};
+use crate::code::Code;
 use crate::control::{Connection, check_disjoint, mounts};
 use crate::disk::Address;
 use crate::fs::{self, Fs};
@@ -80,15 +80,15 @@ pub fn open(
     remarks: &mut Vec<String>,
 ) -> anyhow::Result<Arc<Fs>> {
     check_not_a_disk(args, options)?;
-    if let Some(spec) = &args.new.code {
-        check_code(spec, &args.disks, options)?;
-    }
+    check_stripes(&args.new, &args.disks, options)?;
     let open = || open::when_free(&args.disks, options);
     let pool = match open() {
         Err(Refusal::NoPool(_)) if args.create => {
             init::format(&args.disks, &args.new, options)?;
             remarks.extend(init::remark_on_mix(&args.disks).map(String::from));
-            open()?
+            let pool = open()?;
+            remarks.extend(init::remark_on_waste(&pool.status()));
+            pool
         }
         Err(Refusal::Unavailable(_))
             if !options.read_only && args.disks.iter().all(is_read_only) =>
@@ -118,16 +118,32 @@ fn check_not_a_disk(args: &Args, options: &pool::Options) -> anyhow::Result<()> 
     Ok(())
 }
 
-fn check_code(spec: &Spec, disks: &[Address], options: &pool::Options) -> anyhow::Result<()> {
-    let present = match Pool::inspect(disks, options.clone()) {
-        Ok(status) => status.code,
-        // Opening says it better, or knows how to go on.
-        Err(_) => return Ok(()),
+fn check_stripes(
+    flags: &init::Flags,
+    disks: &[Address],
+    options: &pool::Options,
+) -> anyhow::Result<()> {
+    let is_asked = flags.code.is_some() || flags.parity.or(flags.width).is_some();
+    // Opening says it better, or knows how to go on.
+    let Some(Ok(status)) = is_asked.then(|| Pool::inspect(disks, options.clone())) else {
+        return Ok(());
     };
-    ensure!(
-        Code::build(spec, present.n).is_ok_and(|code| code.spec() == present.spec),
-        "the pool has the code {}, not {spec}; leave --code out, or change it with `qcfs reshape`",
-        present.spec
-    );
+    if let Some(spec) = &flags.code {
+        ensure!(
+            Code::build(spec, status.code.n).is_ok_and(|code| code.spec() == status.code.spec),
+            "the pool has the code {}, not {spec}; leave --code out, or change it with `qcfs reshape`",
+            status.code.spec
+        );
+    }
+    for (flag, wanted, present) in [
+        ("parity", flags.parity, status.settings.parity),
+        ("width", flags.width, status.settings.width),
+    ] {
+        if let Some(wanted) = wanted.filter(|&it| Some(it) != present) {
+            bail!(
+                "the pool was not made with --{flag} {wanted}; leave that out, or change it with `qcfs reshape`"
+            );
+        }
+    }
     Ok(())
 }

@@ -7,7 +7,7 @@ mod text;
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-pub use text::{code_text, cost_text, scrub_text, summary, text};
+pub use text::{cost_text, scrub_text, stripes_text, summary, text};
 
 use super::exit::Exit;
 use super::output::{note, say};

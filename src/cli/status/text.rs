@@ -9,6 +9,7 @@ use crate::cli::exit::Exit;
 use crate::cli::output::{count, size};
 use crate::cli::progress::fraction;
 use crate::control::Report;
+use crate::pool::status::LayoutStatus;
 use crate::pool::status::{
     CodeStatus, DiskState, FormatStatus, RepairCost, Scrub, ScrubKind, State, Status,
 };
@@ -40,7 +41,9 @@ pub fn text(report: &Report, colour: bool) -> String {
             .iter()
             .map(|warning| ("warning", warning.clone())),
     );
-    rows.push(("code", code_text(&status.code)));
+    rows.extend(status.risks.iter().map(|risk| ("risk", risk.clone())));
+    rows.push(("code", stripes_text(status)));
+    rows.extend(layouts(status));
     rows.push(("format", format_text(&status.format)));
     if status.state != State::Unavailable {
         let (used, free) = (size(status.space.used_bytes), size(status.space.free_bytes));
@@ -93,6 +96,14 @@ pub fn summary(status: &Status) -> String {
         (disks, _) => format!("{} may be lost", count(disks, "more disk")),
     };
     match status.state {
+        State::Healthy
+            if status
+                .disks
+                .iter()
+                .any(|it| it.state == DiskState::Missing || it.state == DiskState::Failed) =>
+        {
+            format!("The pool has all of its redundancy. {margin}.")
+        }
         State::Healthy => format!("Every disk is online. {margin}."),
         State::Degraded => format!("The pool works, with less redundancy. {margin}."),
         State::Repairing => format!("The pool works, and is restoring its redundancy. {margin}."),
@@ -152,6 +163,12 @@ fn work(status: &Status) -> Vec<(&'static str, String)> {
             format!("{left} have no hashes until a scrub has checked them"),
         ));
     }
+    if status.upgrade.has_old_metadata {
+        rows.push((
+            "upgrade",
+            "some metadata has yet to gain its extra parity".into(),
+        ));
+    }
     rows.extend(
         status
             .reshape
@@ -199,7 +216,38 @@ fn age(seconds_since_1970: u64) -> String {
     }
 }
 
-pub fn code_text(code: &CodeStatus) -> String {
+pub fn stripes_text(status: &Status) -> String {
+    let CodeStatus { spec, n, k } = &status.code;
+    match (status.settings.parity, status.settings.width) {
+        (Some(parity), _) => {
+            format!("parity {parity}: stripes of up to {n} disks, the widest with {spec}")
+        }
+        (None, Some(_)) => format!("{spec}: any {k} of the {n} disks in a stripe hold it"),
+        (None, None) => code_text(&status.code),
+    }
+}
+
+/// The stripes that hold data, where they may differ.
+fn layouts(status: &Status) -> Vec<(&'static str, String)> {
+    let shown = status
+        .layouts
+        .iter()
+        .filter(|it| !it.is_metadata && status.settings.width.is_some());
+    let row = |(at, it): (usize, &LayoutStatus)| {
+        (
+            if at == 0 { "stripes" } else { "" },
+            format!(
+                "{} in {} on {}",
+                size(it.bytes),
+                it.code.spec,
+                count(it.code.n, "disk")
+            ),
+        )
+    };
+    shown.enumerate().map(row).collect()
+}
+
+fn code_text(code: &CodeStatus) -> String {
     let verb = if code.k == 1 { "holds" } else { "hold" };
     format!(
         "{}: any {} of {} disks {verb} everything",
@@ -254,12 +302,17 @@ pub fn scrub_text(scrub: &Scrub) -> String {
 }
 
 fn disk_table(status: &Status) -> Vec<String> {
-    let mut lines = vec!["STATE       READ WRITE CHECKSUM  DISK".to_owned()];
+    let mut lines = vec!["STATE       READ WRITE CHECKSUM       USED       FREE  DISK".to_owned()];
     for disk in &status.disks {
         let (state, errors) = (word(disk.state), disk.errors);
         lines.push(format!(
-            "{state:10} {:5} {:5} {:8}  {}",
-            errors.read, errors.write, errors.checksum, disk.path
+            "{state:10} {:5} {:5} {:8} {:>10} {:>10}  {}",
+            errors.read,
+            errors.write,
+            errors.checksum,
+            size(disk.used_bytes),
+            disk.free_bytes.map_or("-".into(), size),
+            disk.path
         ));
         let endpoint = disk
             .endpoint
@@ -268,7 +321,7 @@ fn disk_table(status: &Status) -> Vec<String> {
         lines.extend(
             endpoint
                 .chain(disk.reason.clone())
-                .map(|line| format!("{:35}{line}", "")),
+                .map(|line| format!("{:13}{line}", "")),
         );
     }
     lines

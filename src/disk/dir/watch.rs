@@ -81,7 +81,7 @@ impl Watch {
     }
 
     /// Runs our own deletion of an object, or renaming to it.
-    pub fn changing(&self, name: &str, change: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub fn changing<T>(&self, name: &str, change: impl FnOnce() -> Result<T>) -> Result<T> {
         *self.state.lock().expected.entry(name.into()).or_default() += 1;
         let outcome = change();
         // The event is queued before the call returns, so this is the last chance to see it.

@@ -37,6 +37,8 @@ pub struct Faults {
 #[derive(Clone, Copy, Debug)]
 pub struct Hardware {
     pub capacity_bytes: Option<u64>,
+    /// The capacity that it has when no other program takes any.
+    pub size_bytes: Option<u64>,
     /// Real time that each I/O takes. A disk does one at a time.
     pub latency: Duration,
     /// Where there is one, an I/O also takes the real time to move its bytes.
@@ -105,6 +107,7 @@ impl Place {
             faults: Faults::default(),
             hardware: Hardware {
                 capacity_bytes: None,
+                size_bytes: None,
                 latency: Duration::ZERO,
                 bytes_per_second: None,
                 reach: Reach::Local,

@@ -7,6 +7,7 @@ use super::*;
 use crate::disk::Address;
 use crate::disk::sim::{End, Place};
 use crate::fs::testing::{TestPool, contents};
+use crate::pool::Change;
 use crate::pool::status::{DiskState, State};
 use crate::pool::{self, Refusal};
 
@@ -219,9 +220,12 @@ fn a_reshape_keeps_damaged_data_that_a_disk_it_removes_can_still_decode() {
         let expected = contents(1, 300_000);
         file(&fs, "file", &expected);
         fs.commit().unwrap();
-        let shape = fs
-            .pool()
-            .reshape(Some("rs:k=2"), &[], &test_pool.disks[3..], false);
+        let shape = fs.pool().reshape(&Change::to(
+            Some("rs:k=2"),
+            &[],
+            &test_pool.disks[3..],
+            false,
+        ));
         shape.unwrap();
         fs.commit().unwrap();
         on(&test_pool, &[3, 4, 5], |place| place.faults.error = 1.0);

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::Appender;
-use crate::pool::membership::UNLIMITED_BYTES;
+use crate::pool::placement::UNLIMITED_BYTES;
 use crate::pool::store::MOST_IN_FLIGHT;
 use crate::pool::{Error, Result, SegmentId};
 

@@ -121,13 +121,14 @@ impl<'a> Edit<'a> {
         }
         self.done.contents.logical.index = index;
         self.write_logical_tree()?;
-        let (layout, maps) = (
-            self.catalog.membership.view().current.layout.id,
+        let (roster, maps) = (
+            self.catalog.membership.view(),
             &self.done.contents.physical.maps,
         );
         // The other kinds of segment are recoded as they are.
         self.physical
-            .gather(|number| maps.get(&number).is_some_and(|it| it.layout != layout));
+            .gather(|number| maps.get(&number).is_some_and(|it| roster.must_leave(it)));
+        drop(roster);
         self.done
             .set_physical_tree(self.physical.finish(&mut self.shipment)?);
         self.done.written = self.shipment.finish()?;

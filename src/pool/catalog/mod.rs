@@ -31,7 +31,8 @@ pub use node::{PAGE_BYTES, Page, Pages};
 use super::context::Context;
 use super::damage::DamageLog;
 use super::format::contents::Contents;
-use super::format::segment::{Account, Kind, LayoutId, Segment};
+use super::format::segment::{Account, Kind, Segment};
+use super::membership::Loads;
 use super::membership::Membership;
 use super::store::{Liveness, SegmentStore};
 use super::{Error, Place, Result, SegmentId, Tag};
@@ -82,6 +83,7 @@ impl Catalog {
             nodes: Mutex::new(LruCache::new(CACHED_NODES)),
         };
         catalog.settle_ledger(contents, &[]);
+        catalog.report_loads(&catalog.listing.read());
         Arc::new(catalog)
     }
 
@@ -92,10 +94,9 @@ impl Catalog {
 
     /// Lists a segment whose shards are durable.
     pub fn add_fresh(&self, segment: Segment, account: Account) {
-        self.listing
-            .write()
-            .fresh
-            .insert(segment.number, (segment, account));
+        let mut listing = self.listing.write();
+        listing.fresh.insert(segment.number, (segment, account));
+        self.report_loads(&listing);
     }
 
     /// The durable segments before a number that no root lists yet.
@@ -110,7 +111,9 @@ impl Catalog {
 
     /// Lists a durable copy of a segment in another layout. The next root puts it in the old one's place.
     pub fn add_recoded(&self, segment: Segment) {
-        self.listing.write().recoded.insert(segment.number, segment);
+        let mut listing = self.listing.write();
+        listing.recoded.insert(segment.number, segment);
+        self.report_loads(&listing);
     }
 
     pub fn recoded(&self) -> Vec<Segment> {
@@ -131,13 +134,31 @@ impl Catalog {
         self.listing.read().hashed.values().cloned().collect()
     }
 
-    /// Whether some segment on the disks has a layout other than this.
-    pub fn has_other_layout(&self, layout: LayoutId) -> bool {
-        let listing = self.listing.read();
-        let fresh = listing.fresh.values().map(|(segment, _)| &segment.layout);
-        fresh
-            .chain(listing.contents.physical.layout_bytes.keys())
-            .any(|&it| it != layout)
+    /// Tells `Membership` what the segments on the disks take.
+    fn report_loads(&self, listing: &Listing) {
+        let (physical, mut loads) = (&listing.contents.physical, Loads::new());
+        for (&id, &bytes) in &physical.layout_bytes {
+            loads.insert(
+                id,
+                (
+                    bytes,
+                    physical.layout_padding.get(&id).copied().unwrap_or(0),
+                ),
+            );
+        }
+        for segment in listing
+            .fresh
+            .values()
+            .map(|it| &it.0)
+            .chain(listing.recoded.values())
+        {
+            let (bytes, padding) = loads.entry(segment.layout).or_default();
+            (*bytes, *padding) = (
+                bytes.saturating_add(segment.len.into()),
+                padding.saturating_add(segment.padding.into()),
+            );
+        }
+        self.membership.set_loads(loads);
     }
 
     /// The entry of a segment that is on the disks.
@@ -220,6 +241,7 @@ impl Catalog {
             }
         }
         self.settle_ledger(&listing.contents, &edited.empty_but_pinned);
+        self.report_loads(&listing);
         drop(listing);
         if self
             .damage

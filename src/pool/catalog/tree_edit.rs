@@ -83,7 +83,7 @@ impl<'a> TreeEdit<'a> {
 
     /// Marks for rewriting the nodes in segments that are sparse or too many, or that `must_move`.
     pub fn gather(&mut self, must_move: impl Fn(SegmentId) -> bool) {
-        let segment_bytes = self.catalog.membership.view().current.layout.segment_bytes;
+        let segment_bytes = self.catalog.membership.view().segment_bytes();
         let mut accounts: Vec<Account> = self.old.accounts.values().copied().collect();
         accounts.sort_by_key(|it| it.live_bytes);
         let small = accounts.partition_point(|it| it.live_bytes < segment_bytes / 4);

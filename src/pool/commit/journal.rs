@@ -46,7 +46,15 @@ impl Committer<'_> {
         };
         let message = record.to_message(&log.membership.view().format);
         let (offset, len) = (chain.journal_offset, wrapped_len(message.len()) as u64);
-        if had_hole || offset + len > JOURNAL_BYTES || !log.membership.view().is_saved() {
+        let has_new_layout = record
+            .segments
+            .iter()
+            .any(|it| !chain.layouts.contains(&it.layout));
+        if had_hole
+            || has_new_layout
+            || offset + len > JOURNAL_BYTES
+            || !log.membership.view().is_saved()
+        {
             return Ok(false);
         }
         chain.stamp = stamp;

@@ -23,6 +23,7 @@ use super::damage::DamageLog;
 use super::format::history::{Change, Stamp};
 use super::format::record::Deltas;
 use super::format::root::ScrubRecord;
+use super::format::segment::LayoutId;
 use super::format::segment::Segment;
 use super::io::{Batch, Link};
 use super::membership::{Member, Membership};
@@ -59,6 +60,8 @@ struct Chain {
     write_set: Vec<Arc<Link>>,
     /// The segments that records have named since the last root.
     named: BTreeSet<SegmentId>,
+    /// Those of the last root, which alone a record may name.
+    layouts: BTreeSet<LayoutId>,
     /// Segments of roots that were not acknowledged, and may yet be recovered.
     abandoned: Vec<Segment>,
     /// A root of this mount has reached a whole write set, where any later mount will see it.

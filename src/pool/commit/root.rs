@@ -115,6 +115,7 @@ impl Committer<'_> {
             let members = root.members.iter().map(|member| member.id).collect();
             log.membership.note_saved(version, members, inherited);
             self.chain.has_inherited = inherited;
+            self.chain.layouts = root.layouts.iter().map(|it| it.id).collect();
             self.chain.acknowledge(root.change, checksum);
             (self.chain.write_set, self.chain.journal_offset) = (write_set, 0);
             self.chain.named.clear();
@@ -156,7 +157,8 @@ impl Committer<'_> {
                 .cloned()
                 .collect(),
             spares: roster.spares.clone(),
-            layouts: roster.codings().map(|it| it.layout.clone()).collect(),
+            layouts: roster.layouts().cloned().collect(),
+            spread: roster.spread.clone(),
             next_segment: log.store.next_segment(),
             contents: contents.clone(),
             damaged: log.damage.lost(),

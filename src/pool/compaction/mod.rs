@@ -94,7 +94,7 @@ impl Compaction {
     }
 
     fn segment_bytes(&self) -> u32 {
-        self.membership.view().current.layout.segment_bytes
+        self.membership.view().segment_bytes()
     }
 
     /// Takes in the entries that a commit has changed.

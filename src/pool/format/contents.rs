@@ -41,6 +41,8 @@ pub struct Physical {
     pub maps: BTreeMap<SegmentId, Segment>,
     /// The stored bytes of all segments of each layout.
     pub layout_bytes: BTreeMap<LayoutId, u64>,
+    /// Their padding.
+    pub layout_padding: BTreeMap<LayoutId, u64>,
     /// Those of the segments that were written in format 1, and have not been given hashes since.
     pub unhashed_bytes: u64,
 }
@@ -115,11 +117,14 @@ impl Physical {
             let Some(segment) = segment else { continue };
             let bytes = self.layout_bytes.entry(segment.layout).or_default();
             *bytes = apply(*bytes, segment.len.into());
+            let padding = self.layout_padding.entry(segment.layout).or_default();
+            *padding = apply(*padding, segment.padding.into());
             if segment.hashes.is_none() {
                 self.unhashed_bytes = apply(self.unhashed_bytes, segment.len.into());
             }
         }
         self.layout_bytes.retain(|_, bytes| *bytes > 0);
+        self.layout_padding.retain(|_, bytes| *bytes > 0);
     }
 }
 

@@ -8,6 +8,7 @@ pub mod geometry;
 pub mod hashes;
 pub mod history;
 pub mod label;
+pub mod layout;
 pub mod record;
 pub mod root;
 pub mod sectors;

@@ -8,11 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::contents::Contents;
 use super::history::{Change, History, MountId, Stamp};
 use super::label::{Label, MemberId, Seat};
+use super::layout::{Class, Layout, Spread};
 use super::sectors::{Purpose, SectorCodec};
-use super::segment::{LayoutId, MOST_SEGMENT_BYTES};
 use super::{Format, FormatError, decode, v1};
-use crate::code::Code;
-use crate::disk::blocks::BLOCK;
 use crate::disk::{Address, Buffer, Volume};
 use crate::pool::SegmentId;
 use crate::pool::status::Errors;
@@ -42,8 +40,10 @@ pub struct Root {
     pub write_set: Vec<MemberId>,
     pub members: Vec<MemberRecord>,
     pub spares: Vec<Spare>,
-    /// New segments take the last.
+    #[serde(with = "super::layout::table")]
     pub layouts: Vec<Layout>,
+    /// Without it, every stripe takes all disks.
+    pub spread: Option<Spread>,
     pub next_segment: SegmentId,
     pub contents: Contents,
     pub damaged: Damage,
@@ -65,6 +65,8 @@ pub struct MemberRecord {
     pub complete: bool,
     pub role: Role,
     pub errors: Errors,
+    /// The most that it may take, with its journal and its reserve.
+    pub limit_bytes: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -80,16 +82,10 @@ pub enum Role {
     Joining,
     /// It goes once the disk that joins in its seat is complete.
     Leaving,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Layout {
-    pub id: LayoutId,
-    pub code: Code,
-    /// For each slot.
-    pub seats: Vec<Seat>,
-    pub chunk_bytes: u32,
-    pub segment_bytes: u32,
+    /// It goes once its slots have moved to other seats.
+    Draining,
+    /// It was lost, and its slots have moved. No quorum counts it until it returns.
+    Evacuated,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -226,27 +222,13 @@ impl Root {
     fn is_sound(&self) -> bool {
         let seats: BTreeSet<Seat> = self.members.iter().map(|member| member.seat).collect();
 
-        !self.layouts.is_empty()
+        let takes_data = |it: &Layout| !it.is_retired && it.class <= Class::Bulk;
+        self.spread
+            .as_ref()
+            .map_or(self.layouts.iter().any(takes_data), Spread::is_sound)
             && self.next_segment < SegmentId::END
             && self.layouts.iter().all(|layout| layout.is_sound(&seats))
             && self.contents.is_sound()
-    }
-}
-
-impl Layout {
-    fn is_sound(&self, known: &BTreeSet<Seat>) -> bool {
-        let seats: BTreeSet<Seat> = self.seats.iter().copied().collect();
-        let (chunk, segment) = (self.chunk_bytes as usize, self.segment_bytes as usize);
-        self.seats.len() == self.code.n()
-            && seats.len() == self.seats.len()
-            && seats.is_subset(known)
-            && chunk.is_multiple_of(BLOCK)
-            && (BLOCK..=MOST_SEGMENT_BYTES).contains(&chunk)
-            && (2 * BLOCK..=MOST_SEGMENT_BYTES).contains(&segment)
-    }
-
-    pub fn slot_of(&self, seat: Seat) -> Option<usize> {
-        self.seats.iter().position(|&held| held == seat)
     }
 }
 
@@ -261,6 +243,7 @@ impl MemberRecord {
             complete,
             role,
             errors: Errors::default(),
+            limit_bytes: None,
         }
     }
 }

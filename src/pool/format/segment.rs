@@ -13,7 +13,7 @@ pub const TAG_BYTES: usize = 24;
 pub const MOST_SEGMENT_BYTES: usize = 32 << 20;
 
 /// The largest is a leaf with the hashes of 255 shards for each segment.
-pub const MOST_NODE_BYTES: u32 = 384 << 10;
+pub const MOST_NODE_BYTES: u32 = 1 << 20;
 
 pub type LayoutId = u32;
 
@@ -38,6 +38,8 @@ pub struct Segment {
     pub kind: Kind,
     /// Of the bytes that are coded.
     pub len: u32,
+    /// What each shard takes beyond its share of those bytes.
+    pub padding: u32,
     /// One that was written in format 1 has none until a scrub has checked it.
     #[serde(with = "super::hashes::shared")]
     pub hashes: Option<Arc<Hashes>>,
@@ -81,6 +83,7 @@ impl Segment {
             layout,
             kind,
             len,
+            padding: 0,
             hashes: None,
         }
     }

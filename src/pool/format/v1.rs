@@ -10,6 +10,7 @@ use super::Format;
 use super::contents::{self, Logical, Physical, Tree, Usage};
 use super::history::{Change, History};
 use super::label::{MemberId, Seat};
+use super::layout;
 use super::record::{self, Deltas, Inline};
 use super::root::{self, Damage, Role, RootName, ScrubRecord, Spare};
 use super::segment::{self, Account, Kind, LayoutId};
@@ -118,6 +119,8 @@ impl Segment {
 
 impl From<&root::Root> for Root {
     fn from(root: &root::Root) -> Self {
+        let (retired, current): (Vec<_>, Vec<_>) =
+            root.layouts.iter().partition(|it| it.is_retired);
         Self {
             name: root.name,
             parent: root.parent,
@@ -127,7 +130,7 @@ impl From<&root::Root> for Root {
             write_set: root.write_set.clone(),
             members: root.members.iter().map(Into::into).collect(),
             spares: root.spares.clone(),
-            layouts: root.layouts.iter().map(Into::into).collect(),
+            layouts: retired.into_iter().chain(current).map(Into::into).collect(),
             next_segment: root.next_segment,
             contents: (&root.contents).into(),
             damaged: root.damaged.clone(),
@@ -138,6 +141,12 @@ impl From<&root::Root> for Root {
 
 impl From<Root> for root::Root {
     fn from(old: Root) -> Self {
+        let mut layouts: Vec<layout::Layout> = old.layouts.into_iter().map(Into::into).collect();
+        layouts
+            .iter_mut()
+            .rev()
+            .skip(1)
+            .for_each(|it| it.is_retired = true);
         Self {
             format: Format::plain(1),
             name: old.name,
@@ -148,7 +157,8 @@ impl From<Root> for root::Root {
             write_set: old.write_set,
             members: old.members.into_iter().map(Into::into).collect(),
             spares: old.spares,
-            layouts: old.layouts.into_iter().map(Into::into).collect(),
+            layouts,
+            spread: None,
             next_segment: old.next_segment,
             contents: old.contents.into(),
             damaged: old.damaged,
@@ -183,12 +193,13 @@ impl From<MemberRecord> for root::MemberRecord {
             complete: old.complete,
             role: old.role,
             errors: old.errors,
+            limit_bytes: None,
         }
     }
 }
 
-impl From<&root::Layout> for Layout {
-    fn from(layout: &root::Layout) -> Self {
+impl From<&layout::Layout> for Layout {
+    fn from(layout: &layout::Layout) -> Self {
         Self {
             id: layout.id,
             code: layout.code.clone(),
@@ -199,7 +210,7 @@ impl From<&root::Layout> for Layout {
     }
 }
 
-impl From<Layout> for root::Layout {
+impl From<Layout> for layout::Layout {
     fn from(old: Layout) -> Self {
         Self {
             id: old.id,
@@ -207,6 +218,9 @@ impl From<Layout> for root::Layout {
             seats: old.seats,
             chunk_bytes: old.chunk_bytes,
             segment_bytes: old.segment_bytes,
+            class: layout::Class::Mixed,
+            is_retired: false,
+            moves: Vec::new(),
         }
     }
 }

@@ -5,8 +5,11 @@ use super::{Coding, Member, Membership, Roster, Stray};
 use crate::disk::{Address, Survey};
 use crate::pool::Options;
 use crate::pool::format::label::Seat;
-use crate::pool::format::root::{Layout, MemberRecord, Role, Spare};
+use crate::pool::format::layout::{Class, Layout, Spread};
+use crate::pool::format::root::{MemberRecord, Role, Spare};
 use crate::pool::io::Home;
+use crate::pool::placement::Rule;
+use std::collections::BTreeSet;
 
 const MOST_REPLACED: usize = 32;
 
@@ -14,13 +17,22 @@ const MOST_REPLACED: usize = 32;
 pub struct Newcomer {
     pub home: Home,
     pub survey: Survey,
+    pub limit_bytes: Option<u64>,
 }
 
 impl Roster {
-    fn join(&mut self, Newcomer { home, survey }: &Newcomer, options: &Options) {
+    fn join(
+        &mut self,
+        Newcomer {
+            home,
+            survey,
+            limit_bytes,
+        }: &Newcomer,
+        options: &Options,
+    ) {
         let record = MemberRecord::new(home.label, &home.address, Role::Joining, false);
         let mut member = Member::new(record, options.clock.now());
-        member.rebuilding = true;
+        (member.rebuilding, member.record.limit_bytes) = (true, *limit_bytes);
         let twin = self
             .members
             .iter()
@@ -28,6 +40,15 @@ impl Roster {
         self.members
             .insert(twin.map_or(self.members.len(), |at| at + 1), member);
         self.seat(home.label.member, survey, home, options);
+        self.count_loads();
+    }
+
+    /// For a seat that no segment has a shard in.
+    fn join_complete(&mut self, new: &Newcomer, options: &Options) {
+        self.join(new, options);
+        if let Some(member) = self.member_mut(new.home.label.member) {
+            (member.record.complete, member.rebuilding) = (true, false);
+        }
     }
 
     /// Returns whether any member has settled or gone.
@@ -45,10 +66,11 @@ impl Roster {
             .filter(|it| self.is_recorded(it.record.id))
             .map(|it| it.record.seat)
             .collect();
-        let needed: Vec<Seat> = self
-            .codings()
-            .flat_map(|it| it.layout.seats.clone())
-            .collect();
+        let mut needed: BTreeSet<Seat> = self.layouts().flat_map(Layout::holders).collect();
+        let stays = |it: &&Member| {
+            self.spread.is_some() && !matches!(it.record.role, Role::Draining | Role::Leaving)
+        };
+        needed.extend(self.members.iter().filter(stays).map(|it| it.record.seat));
         let goes = |it: &mut Member| {
             !needed.contains(&it.record.seat)
                 || (it.record.role == Role::Leaving && settled.contains(&it.record.seat))
@@ -113,40 +135,81 @@ impl Membership {
                 member.record.role = Role::Leaving;
             }
             roster.join(new, &self.context.options);
+            roster
+                .spread
+                .iter_mut()
+                .for_each(|it| it.is_unbalanced = true);
         });
         self.context.signals.want_recount();
     }
 
     /// Gives new segments this layout. If it has the id of the present one, it only adds slots to that.
     pub fn begin_reshape(&self, layout: Layout, added: &[Newcomer]) {
+        let options = &self.context.options;
         self.update(|roster| {
-            added
-                .iter()
-                .for_each(|new| roster.join(new, &self.context.options));
-            let old = std::mem::replace(&mut roster.current, Coding::new(layout));
-            if old.layout.id != roster.current.layout.id {
-                roster.former.push(old);
-                // No segment has the new layout yet, so the new disks lack nothing.
-                for new in added {
-                    if let Some(member) = roster.member_mut(new.home.label.member) {
-                        (member.record.complete, member.rebuilding) = (true, false);
-                    }
-                }
+            let is_in_place = layout.id == roster.current.layout.id;
+            let successor =
+                |old: &Layout| match old.code.grown(layout.seats.len()).filter(|_| is_in_place) {
+                    Some(code) => Layout {
+                        code,
+                        seats: layout.seats.clone(),
+                        ..old.clone()
+                    },
+                    None => Layout {
+                        is_retired: true,
+                        ..old.clone()
+                    },
+                };
+            let successors: Vec<Layout> = roster.layouts().map(successor).collect();
+            roster.change_layouts(successors, &[]);
+            if is_in_place {
+                added.iter().for_each(|new| roster.join(new, options));
+            } else {
+                added
+                    .iter()
+                    .for_each(|new| roster.join_complete(new, options));
+                let class = if roster.format.is_v1() {
+                    Class::Mixed
+                } else {
+                    Class::Bulk
+                };
+                roster.add_layout(Layout { class, ..layout });
             }
             roster.record_change();
         });
         self.context.signals.want_scan();
     }
 
-    /// Forgets the old layouts, which no segment may have any more, and the disks that only they had.
-    pub fn end_reshape(&self, has_damage: bool) {
+    /// Gives new segments this rule, retires the layouts that it does not allow, and starts to empty some seats.
+    pub fn begin_spread(&self, spread: Spread, added: &[Newcomer], removed: &[Seat]) {
         self.update(|roster| {
-            roster.former.clear();
-            roster.has_departures = true;
+            added
+                .iter()
+                .for_each(|new| roster.join_complete(new, &self.context.options));
+            for member in roster
+                .members
+                .iter_mut()
+                .filter(|it| removed.contains(&it.record.seat))
+            {
+                member.record.role = Role::Draining;
+            }
+            let rule = Rule::of(&spread);
+            let retired = roster.layouts().filter(|it| !rule.allows(it));
+            let retired: Vec<Layout> = retired
+                .map(|it| Layout {
+                    is_retired: true,
+                    ..it.clone()
+                })
+                .collect();
+            roster.current = Coding::new(spread.widest());
+            roster.spread = Some(Spread {
+                is_unbalanced: true,
+                ..spread
+            });
+            roster.change_layouts(retired, &[]);
             roster.record_change();
-            roster.drop_unneeded(has_damage);
         });
-        self.context.signals.want_scan();
+        self.context.signals.want_recount();
     }
 
     /// Drops the disks that have been replaced or removed. Returns whether anything has changed.

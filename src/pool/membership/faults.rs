@@ -25,6 +25,8 @@ pub struct Scanned {
     /// [`Member::misses`] when the scan began.
     pub misses: u64,
     pub lacks: bool,
+    /// What it lacks of the slots that are moving to it.
+    pub awaited_bytes: u64,
     /// Whether it lacks the oldest segment of data that it should have.
     pub lacks_oldest: Option<bool>,
     pub is_disturbed: bool,
@@ -160,15 +162,21 @@ impl Membership {
             let Some(coding) = roster.coding(segment.layout) else {
                 return false;
             };
-            let members =
-                (roster.members.iter()).filter(|it| coding.layout.seats.contains(&it.record.seat));
+            let members = (roster.members.iter())
+                .filter(|it| coding.layout.slot_of(it.record.seat).is_some());
             let (have, lack): (Vec<&Member>, Vec<&Member>) =
                 members.partition(|it| holders.iter().any(|link| it.has(link)));
             let surplus = coding.surplus(have.iter().map(|it| it.record.seat));
             let needs_scan = lack.iter().any(|it| it.link.is_some());
-            for id in lack.iter().map(|it| it.record.id).collect::<Vec<_>>() {
+            for (id, seat) in lack
+                .iter()
+                .map(|it| (it.record.id, it.record.seat))
+                .collect::<Vec<_>>()
+            {
                 self.backlog.note_missed(id, segment.number, segment.nonce);
-                roster.mark_behind(id);
+                if !coding.layout.is_arriving(seat) {
+                    roster.mark_behind(id);
+                }
             }
             roster.surplus_shards = roster.surplus_shards.map(|known| known.min(surplus));
             needs_scan
@@ -190,8 +198,8 @@ impl Membership {
     }
 
     /// Declares complete the disks that lack nothing. `surplus` is the fewest shards beyond k that a
-    /// segment has. If the disks have changed since the scan began, it asks for another.
-    pub fn conclude_scan(&self, disks: &[Scanned], surplus: Option<isize>) {
+    /// segment has. If the disks have changed since the scan began, it asks for another and returns false.
+    pub fn conclude_scan(&self, disks: &[Scanned], surplus: Option<isize>) -> bool {
         let now = self.context.now();
         let is_current = self.update(|roster| {
             let mut is_current = roster.links().len() == disks.len();
@@ -203,13 +211,14 @@ impl Membership {
                 if disk.is_disturbed {
                     member.disturbed_at.get_or_insert(now);
                 }
+                member.awaited_bytes = disk.awaited_bytes;
                 let has_missed = member.misses != disk.misses;
                 is_current &= !has_missed;
                 let complete = !disk.lacks && !has_missed && member.disturbed_at.is_none();
                 let is_full = member.is_full();
-                member
-                    .obstacle
-                    .take_if(|it| !(it == REPAIR_IS_FULL && is_full && disk.lacks));
+                member.obstacle.take_if(|it| {
+                    !(it == REPAIR_IS_FULL && is_full && (disk.lacks || disk.awaited_bytes > 0))
+                });
                 member.rebuilding |=
                     std::mem::take(&mut member.was_filling) && disk.lacks_oldest != Some(false);
                 member.rebuilding &= !complete;
@@ -227,6 +236,7 @@ impl Membership {
         if !is_current {
             self.context.signals.want_recount();
         }
+        is_current
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a roster means for the user: the state of the pool and of each disk, with reasons.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::absence::OLD_COPY;
@@ -9,6 +10,7 @@ use crate::pool::Options;
 use crate::pool::format::label::MemberId;
 use crate::pool::format::root::Role;
 use crate::pool::status::{DiskState, DiskStatus, Errors, State};
+use crate::text::printable;
 
 const REFUSES: &str = "it is full, and refuses further shards; delete files, or raise its quota";
 /// How long `status` tells of a shortage.
@@ -90,6 +92,9 @@ fn disk_status(member: &Member, is_silent: bool) -> DiskStatus {
         state,
         reason,
         errors: member.record.errors,
+        used_bytes: member.used_bytes,
+        free_bytes: member.free_bytes(),
+        limit_bytes: member.record.limit_bytes,
         endpoint: None,
     }
 }
@@ -107,6 +112,9 @@ fn stray_status(stray: &Stray) -> Option<DiskStatus> {
         state,
         reason: Some(reason),
         errors: Errors::default(),
+        used_bytes: 0,
+        free_bytes: None,
+        limit_bytes: None,
         endpoint: None,
     })
 }
@@ -118,7 +126,8 @@ impl Roster {
         let advances = |it: &Member| {
             it.is_behind() && it.obstacle.is_none() && it.may_repair(options, is_repair_forced)
         };
-        let is_repairing = is_writable && self.members.iter().any(advances);
+        let is_rescuing = self.moves().any(|(_, it)| it.is_rescue);
+        let is_repairing = is_writable && (is_rescuing || self.members.iter().any(advances));
         let is_replaced = |old: &Member| {
             let succeeds = |new: &Member| new.is_current() && new.record.seat == old.record.seat;
             old.record.role == Role::Leaving && self.members.iter().any(succeeds)
@@ -128,10 +137,10 @@ impl Roster {
         } else if self
             .members
             .iter()
-            .all(|it| it.is_current() || is_replaced(it))
+            .all(|it| it.is_current() || it.is_excused || is_replaced(it))
         {
             State::Healthy
-        } else if is_repairing {
+        } else if is_repairing || (self.is_whole() && is_writable) {
             State::Repairing
         } else {
             State::Degraded
@@ -151,7 +160,7 @@ impl Roster {
             }
         };
         let has_just_gone = |it: &Member| {
-            it.link.is_none() && options.clock.since(it.absence.since) < options.repair_delay
+            it.is_missed() && options.clock.since(it.absence.since) < options.repair_delay
         };
         Health {
             state,
@@ -187,7 +196,7 @@ impl Roster {
         let full = self
             .members
             .iter()
-            .filter(|it| it.link.is_some() && it.is_full());
+            .filter(|it| it.link.is_some() && it.is_full() && self.spread.is_none());
         warnings.extend(full.map(|member| {
             format!(
                 "{} is full, so the pool is. Delete files, or make room there.",
@@ -198,6 +207,11 @@ impl Roster {
         "{} has been replaced, and may hold the last copy of the data that is beyond repair. Bring it back there, and run `qcfs scrub`.",
         record.address
     )));
+        let evacuated = self
+            .members
+            .iter()
+            .filter(|it| it.record.role == Role::Evacuated);
+        warnings.extend(evacuated.map(|it| format!("{} is away, and its shards have been rebuilt on the other disks. It is used again if it comes back; `qcfs reshape --remove` forgets it.", it.record.address)));
         let is_awaited = |it: &&Member| it.link.is_none() && it.record.role == Role::Joining;
         warnings.extend(self.members.iter().filter(is_awaited).map(|member| {
         format!(
@@ -217,5 +231,27 @@ impl Roster {
         });
         }
         warnings
+    }
+
+    /// The filesystems and hosts whose loss alone would lose data, each in a sentence.
+    pub fn risks(&self) -> Vec<String> {
+        let domains = |it: &Member| {
+            let (host, volume) = (it.record.address.host(), it.record.volume.as_ref());
+            let on = host
+                .as_ref()
+                .map_or(String::new(), |host| format!(" on {host}"));
+            let volume =
+                volume.map(|it| format!("the filesystem at {}{on}", printable(&it.mount_point)));
+            [host, volume]
+        };
+        let all: BTreeSet<String> = self.members.iter().flat_map(domains).flatten().collect();
+        let risk = |domain: String| {
+            let is_outside = |it: &Member| !domains(it).iter().flatten().any(|own| *own == domain);
+            let count = self.members.iter().filter(|it| !is_outside(it)).count();
+            (self.surplus_in_stripes(is_outside) < 0).then(|| {
+                format!("Losing {domain} would lose data: {count} of the disks are there.")
+            })
+        };
+        all.into_iter().filter_map(risk).collect()
     }
 }

@@ -1,17 +1,12 @@
 //! What a roster is made of.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::absence::{Absence, Backoff};
 use crate::clock::Moment;
-use crate::code::Planner;
 use crate::disk::{self, Address, DiskError};
 use crate::pool::Options;
-use crate::pool::format::geometry::{self, Geometry};
-use crate::pool::format::label::Seat;
-use crate::pool::format::root::{Layout, MemberRecord, Role};
-use crate::pool::format::segment::{LayoutId, Segment};
+use crate::pool::format::root::{MemberRecord, Role};
 use crate::pool::io::Link;
 
 #[derive(Clone)]
@@ -33,6 +28,11 @@ pub struct Member {
     /// What else lies beside its home.
     pub clutter: Vec<String>,
     pub space: Option<disk::Space>,
+    /// What its shards take, and how much of that it has yet to be given by slots that are moving.
+    pub used_bytes: u64,
+    pub awaited_bytes: u64,
+    /// An acknowledged root says that it is evacuated.
+    pub is_excused: bool,
     pub attached_at: Moment,
     pub disturbed_at: Option<Moment>,
 }
@@ -67,67 +67,12 @@ pub struct Stray {
     pub is_offered: bool,
 }
 
-/// A layout, ready for use.
-pub struct Coding {
-    pub layout: Layout,
-    pub planner: Planner,
-}
-
-impl Coding {
-    pub fn new(layout: Layout) -> Arc<Self> {
-        Arc::new(Self {
-            planner: Planner::new(Arc::new(layout.code.clone())),
-            layout,
-        })
-    }
-
-    pub fn lay_out(
-        id: LayoutId,
-        code: crate::code::Code,
-        seats: Vec<Seat>,
-        chunk_bytes: usize,
-    ) -> Layout {
-        let (chunk, segment) = geometry::sizes(&code, chunk_bytes);
-        Layout {
-            id,
-            code,
-            seats,
-            chunk_bytes: chunk as u32,
-            segment_bytes: segment as u32,
-        }
-    }
-
-    pub fn geometry(&self, segment: &Segment) -> Geometry {
-        Geometry::new(
-            &self.layout.code,
-            self.layout.chunk_bytes as usize,
-            segment.len as usize,
-        )
-    }
-
-    /// The length of a shard of a full segment.
-    pub fn full_shard_bytes(&self) -> usize {
-        let Layout {
-            code,
-            chunk_bytes,
-            segment_bytes,
-            ..
-        } = &self.layout;
-        Geometry::new(code, *chunk_bytes as usize, *segment_bytes as usize).shard_len()
-    }
-
-    /// How many more than k of the layout's seats are among these.
-    pub fn surplus(&self, seats: impl Iterator<Item = Seat>) -> isize {
-        let held: BTreeSet<Seat> = seats
-            .filter(|seat| self.layout.seats.contains(seat))
-            .collect();
-        held.len() as isize - self.layout.code.k() as isize
-    }
-}
-
 impl Member {
     pub fn new(record: MemberRecord, now: Moment) -> Self {
         Self {
+            is_excused: record.role == Role::Evacuated,
+            used_bytes: 0,
+            awaited_bytes: 0,
             record,
             link: None,
             absence: Absence::new("it has not been found".into(), now),
@@ -149,6 +94,11 @@ impl Member {
 
     pub fn is_behind(&self) -> bool {
         self.link.is_some() && !self.record.complete
+    }
+
+    /// It is away, and something may depend on it.
+    pub fn is_missed(&self) -> bool {
+        self.link.is_none() && self.record.role != Role::Evacuated
     }
 
     pub fn is_full(&self) -> bool {

@@ -8,8 +8,11 @@ mod absence;
 mod changes;
 mod faults;
 mod health;
+mod layouts;
 mod member;
 mod memory;
+mod moves;
+mod placing;
 mod roster;
 mod seating;
 mod space;
@@ -24,14 +27,15 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub use absence::{check_empty, check_volume, occupant};
 pub use changes::Newcomer;
 pub use faults::{REPAIR_IS_FULL, Scanned};
-pub use member::{Coding, Departed, Member, Stray};
+pub use layouts::Coding;
+pub use member::{Departed, Member, Stray};
+pub use placing::Arrival;
 pub use roster::Roster;
-pub use space::{UNLIMITED_BYTES, check_room, room_bytes, shard_bytes};
+pub use space::{Loads, check_room, data_bytes, room_bytes};
 
 use super::backlog::Backlog;
 use super::context::Context;
 use super::format::label::MemberId;
-use super::format::segment::Kind;
 use super::format::{Feature, NEWEST_VERSION};
 use super::io::Batch;
 use super::{Refusal, Result};
@@ -91,11 +95,6 @@ impl Membership {
     /// Whether roots can be written.
     pub fn check_writable(&self) -> Result<()> {
         self.roster.read().check_writable(&self.context.options)
-    }
-
-    /// The layout for a segment of this many stored bytes.
-    pub fn place(&self, _: Kind, _stored_len: usize) -> Arc<Coding> {
-        self.view().current.clone()
     }
 
     /// Turns a feature on for good. Nothing more is acknowledged until a root names it.

@@ -1,15 +1,21 @@
 //! The members and layouts of an open pool at one moment, and what follows from them.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::member::{Coding, Departed, Member, Replaced, Stray};
+use super::layouts::{Coding, Layouts};
+use super::member::{Departed, Member, Replaced, Stray};
+use super::space::Loads;
 use crate::clock::Moment;
 use crate::disk::{Address, Reach};
 use crate::pool::format::Format;
 use crate::pool::format::history::History;
 use crate::pool::format::label::{MemberId, Seat};
+use crate::pool::format::layout::{Class, Layout, Spread};
+use crate::pool::format::root::Role;
 use crate::pool::format::root::{MemberRecord, Root, Spare};
 use crate::pool::format::segment::LayoutId;
+use crate::pool::format::segment::{Kind, Segment};
 use crate::pool::io::Link;
 use crate::pool::{Error, Options, Result};
 
@@ -17,10 +23,13 @@ use crate::pool::{Error, Options, Result};
 pub struct Roster {
     pub format: Format,
     pub members: Vec<Member>,
-    /// The layouts that are being left.
-    pub former: Vec<Arc<Coding>>,
-    /// The layout of new segments.
+    pub(super) layouts: Arc<Layouts>,
+    /// The widest layout for new data. With a spread it is only a pattern, and has no seats.
     pub current: Arc<Coding>,
+    pub spread: Option<Spread>,
+    pub(super) loads: Arc<Loads>,
+    /// No id is given out twice in one mount.
+    pub(super) next_layout: LayoutId,
     pub spares: Vec<Spare>,
     /// Places that the user gave, at which no member is known.
     pub strays: Vec<Stray>,
@@ -50,7 +59,8 @@ pub struct Roster {
 impl Roster {
     /// With no disk linked yet.
     pub fn of_root(root: &Root, history: History, now: Moment) -> Result<Self> {
-        let mut former: Vec<Arc<Coding>> = root.layouts.iter().cloned().map(Coding::new).collect();
+        let layouts = Layouts::default().changed(root.layouts.iter().cloned(), &[]);
+        let current = current_of(&layouts, root.spread.as_ref());
         Ok(Self {
             format: root.format.clone(),
             members: root
@@ -58,10 +68,16 @@ impl Roster {
                 .iter()
                 .map(|it| Member::new(it.clone(), now))
                 .collect(),
-            current: former
-                .pop()
-                .ok_or_else(|| Error::lost("the root has no layout"))?,
-            former,
+            current: current.ok_or_else(|| Error::lost("the root has no layout"))?,
+            next_layout: root
+                .layouts
+                .iter()
+                .map(|it| it.id.wrapping_add(1))
+                .max()
+                .unwrap_or(0),
+            layouts: Arc::new(layouts),
+            spread: root.spread.clone(),
+            loads: Arc::default(),
             spares: root.spares.clone(),
             strays: Vec::new(),
             history: Arc::new(history),
@@ -87,6 +103,11 @@ impl Roster {
 
     pub(super) fn note_saved(&mut self, version: u64, members: Vec<MemberId>) {
         (self.saved_version, self.recorded) = (version, members);
+        if self.is_saved() {
+            for member in &mut self.members {
+                member.is_excused = member.record.role == Role::Evacuated;
+            }
+        }
     }
 
     /// Rises with each change that a root must record.
@@ -108,13 +129,50 @@ impl Roster {
     }
 
     pub fn codings(&self) -> impl Iterator<Item = &Arc<Coding>> {
-        self.former.iter().chain([&self.current])
+        self.layouts.iter()
+    }
+
+    pub fn layouts(&self) -> impl Iterator<Item = &Layout> {
+        self.codings().map(|it| &it.layout)
+    }
+
+    /// Adds or replaces some layouts, and drops others.
+    pub(super) fn change_layouts(
+        &mut self,
+        layouts: impl IntoIterator<Item = Layout>,
+        dropped: &[LayoutId],
+    ) {
+        self.layouts = Arc::new(self.layouts.changed(layouts, dropped));
+        if self.spread.is_none()
+            && let Some(current) = current_of(&self.layouts, None)
+        {
+            self.current = current;
+        }
+        self.count_loads();
+    }
+
+    /// Whether a segment is to be recoded.
+    pub fn must_leave(&self, segment: &Segment) -> bool {
+        self.layouts.get(segment.layout).is_some_and(|it| {
+            it.layout.is_retired || (self.is_outgrown(&it.layout) && segment.kind != Kind::Data)
+        })
+    }
+
+    /// Whether a layout may have metadata that is still to gain its extra parity.
+    pub fn is_outgrown(&self, layout: &Layout) -> bool {
+        layout.class == Class::Mixed && !self.format.is_v1()
+    }
+
+    /// Whether a disk that is lost should be rebuilt in its seat.
+    pub fn wants(&self, member: &MemberRecord) -> bool {
+        match self.spread {
+            Some(_) => member.role != Role::Draining,
+            None => self.current.layout.seats.contains(&member.seat),
+        }
     }
 
     pub fn coding(&self, id: LayoutId) -> Option<Arc<Coding>> {
-        self.codings()
-            .find(|coding| coding.layout.id == id)
-            .cloned()
+        self.layouts.get(id).cloned()
     }
 
     pub fn member(&self, id: MemberId) -> Option<&Member> {
@@ -159,7 +217,9 @@ impl Roster {
 
     /// Whether every member is there and complete.
     pub fn is_whole(&self) -> bool {
-        self.members.iter().all(Member::is_current)
+        self.members
+            .iter()
+            .all(|it| it.is_current() || it.record.role == Role::Evacuated)
     }
 
     /// Whether every disk that is in use is a directory on this machine.
@@ -169,21 +229,45 @@ impl Roster {
     }
 
     pub fn is_any_away(&self) -> bool {
-        self.members.iter().any(|member| member.link.is_none())
+        self.members.iter().any(Member::is_missed)
     }
 
     /// How many more than k of the members pass a test, in the layout where that is fewest.
+    fn seats(&self, test: impl Fn(&Member) -> bool) -> BTreeSet<Seat> {
+        self.members
+            .iter()
+            .filter(|it| test(it))
+            .map(|it| it.record.seat)
+            .collect()
+    }
+
+    /// How many more than k of the members pass a test, in the layout where that is fewest.
+    pub fn surplus_in_stripes(&self, test: impl Fn(&Member) -> bool) -> isize {
+        self.layouts.surplus(self.seats(test))
+    }
+
+    /// How many more of the members pass a test than it takes to write: k of each stripe, and with a
+    /// spread all of them but for its parity.
     pub fn surplus(&self, test: impl Fn(&Member) -> bool) -> isize {
-        let seats = || {
-            self.members
-                .iter()
-                .filter(|it| test(it))
-                .map(|it| it.record.seat)
-        };
-        self.codings()
-            .map(|coding| coding.surplus(seats()))
-            .min()
-            .unwrap_or(-1)
+        let seats = self.seats(test);
+        let of_members = self.spread.as_ref().map_or(isize::MAX, |spread| {
+            let failing = self.seats(|it| !it.is_excused && !seats.contains(&it.record.seat));
+            spread.parity() as isize - failing.len() as isize
+        });
+        self.layouts.surplus(seats).min(of_members)
+    }
+
+    /// How many disks a quorum counts, and how many of them a writer may have done without.
+    pub fn quorum(&self) -> (usize, usize) {
+        match &self.spread {
+            Some(spread) => (
+                self.seats(|it| !it.is_excused).len(),
+                self.layouts()
+                    .map(Layout::parity)
+                    .fold(spread.parity(), usize::max),
+            ),
+            None => (self.current.layout.code.n(), self.current.layout.parity()),
+        }
     }
 
     /// How many more disks are there than it takes to write. One must be named by the last root, or a
@@ -215,10 +299,11 @@ impl Roster {
 
     /// Whether so many disks are there that no writer can have done without all of them.
     pub fn sees_every_writer(&self, but_for: &[Seat]) -> bool {
-        let code = &self.current.layout.code;
-        let seats = self.links().into_iter().map(|link| link.label.seat);
-        let seats = seats.filter(|seat| !but_for.contains(seat));
-        self.current.surplus(seats) + 2 * code.k() as isize > code.n() as isize
+        let is_counted = |seat| self.spread.is_some() || self.current.layout.seats.contains(&seat);
+        let here = self.seats(|it| {
+            it.link.is_some() && is_counted(it.record.seat) && !but_for.contains(&it.record.seat)
+        });
+        here.len() > self.quorum().1
     }
 
     /// Negative if some data is not known to be available.
@@ -243,4 +328,11 @@ impl Roster {
         let needed = self.replaced.iter().filter(|it| it.may_have_last_copy);
         needed.map(|it| &it.record).filter(move |it| !is_reused(it))
     }
+}
+
+fn current_of(layouts: &Layouts, spread: Option<&Spread>) -> Option<Arc<Coding>> {
+    let takes_data = |it: &&Arc<Coding>| !it.layout.is_retired && it.layout.class <= Class::Bulk;
+    spread
+        .map(|it| Coding::new(it.widest()))
+        .or_else(|| layouts.iter().find(takes_data).cloned())
 }

@@ -130,6 +130,10 @@ impl Roster {
         member.link = Some(home.link(options));
         member.space.clone_from(&home.space);
         member.refusal = None;
+        let was_evacuated = member.record.role == Role::Evacuated;
+        if was_evacuated {
+            (member.record.role, member.is_excused) = (Role::Settled, false);
+        }
         member.clutter = clutter(survey, home.label);
         (member.attached_at, member.disturbed_at, member.obstacle) = (now, None, None);
         // A member whose place has been taken may have moved to the one that was left. No two own one.
@@ -142,6 +146,9 @@ impl Roster {
             other.absence.vacant = false;
         }
         self.members.extend(former);
+        self.spread
+            .iter_mut()
+            .for_each(|it| it.is_unbalanced |= was_evacuated);
         self.spares.retain(|spare| spare.address != *address);
         self.strays.retain(|stray| stray.address != *address);
         let newest = home

@@ -11,12 +11,18 @@ use super::{Member, Membership, Roster};
 use crate::code::Code;
 use crate::disk;
 use crate::disk::blocks::{BLOCK, STRIDE};
+use crate::pool::format::label::Seat;
+use crate::pool::format::layout::{Layout, Spread};
+use crate::pool::format::root::Role;
+use crate::pool::format::segment::LayoutId;
 use crate::pool::io::Link;
+use crate::pool::placement::{self, OVERHEAD_BYTES, Room, Rule, UNLIMITED_BYTES};
 
-/// What a pool reports when none of its disks has a limit.
-pub const UNLIMITED_BYTES: u64 = 1 << 50;
 /// Left free on each disk, beside its reserve, so that one of the same size can take its place.
 const MOST_MARGIN_BYTES: u64 = 256 << 20;
+
+/// For each layout, the stored bytes of its segments and their padding.
+pub type Loads = BTreeMap<LayoutId, (u64, u64)>;
 
 /// The bytes that fit when each disk has its share of its volume's free space.
 pub fn room_bytes<'a>(code: &Code, disks: impl Iterator<Item = &'a disk::Space>) -> u64 {
@@ -28,16 +34,12 @@ pub fn room_bytes<'a>(code: &Code, disks: impl Iterator<Item = &'a disk::Space>)
         *count += 1;
     }
     let least = volumes.values().map(|(free, count)| free / count).min();
-    least.map_or(UNLIMITED_BYTES, |bytes| {
-        (bytes / (code.alpha() * STRIDE) as u64).saturating_mul((code.b() * BLOCK) as u64)
-    })
+    least.map_or(UNLIMITED_BYTES, |bytes| data_bytes(code, bytes))
 }
 
-/// What each disk stores for this many bytes.
-pub fn shard_bytes(code: &Code, bytes: u64) -> u64 {
-    bytes
-        .div_ceil((code.b() * BLOCK) as u64)
-        .saturating_mul((code.alpha() * STRIDE) as u64)
+/// The data for which each disk stores this many bytes.
+pub fn data_bytes(code: &Code, bytes: u64) -> u64 {
+    (bytes / (code.alpha() * STRIDE) as u64).saturating_mul((code.b() * BLOCK) as u64)
 }
 
 pub fn check_room(survey: &disk::Survey, needed_bytes: u64) -> Result<(), String> {
@@ -55,9 +57,105 @@ pub fn check_room(survey: &disk::Survey, needed_bytes: u64) -> Result<(), String
     }
 }
 
+impl Member {
+    /// What placement knows of it.
+    pub fn as_disk(&self) -> placement::Disk {
+        placement::Disk {
+            seat: self.record.seat,
+            used_bytes: self.used_bytes,
+            space: self.space.clone(),
+            limit_bytes: self.refusal.map(|_| 0).or(self.record.limit_bytes),
+            host: self.record.address.host(),
+        }
+    }
+
+    /// How many more bytes of shards its limit allows.
+    fn allowance_bytes(&self) -> Option<u64> {
+        let limit = self.record.limit_bytes?;
+        Some(
+            limit
+                .saturating_sub(OVERHEAD_BYTES + placement::margin_bytes(limit))
+                .saturating_sub(self.used_bytes),
+        )
+    }
+
+    /// How many more bytes it may take, if that is known.
+    pub fn free_bytes(&self) -> Option<u64> {
+        let free = self.space.as_ref().map(|it| it.free_bytes);
+        free.into_iter()
+            .chain(self.allowance_bytes())
+            .min()
+            .filter(|_| self.link.is_some())
+    }
+}
+
 impl Roster {
+    pub fn stored_in(&self, layout: &Layout) -> u64 {
+        self.loads.get(&layout.id).map_or(0, |it| it.0)
+    }
+
+    /// What a layout takes on each of its disks.
+    pub fn height_of(&self, layout: &Layout) -> u64 {
+        self.loads.get(&layout.id).map_or(0, |&(bytes, padding)| {
+            layout.height(bytes).saturating_add(padding)
+        })
+    }
+
+    pub(super) fn count_loads(&mut self) {
+        let mut used: BTreeMap<Seat, u64> = BTreeMap::new();
+        for layout in self.layouts() {
+            let height = self.height_of(layout);
+            for seat in layout.holders() {
+                let bytes = used.entry(seat).or_default();
+                *bytes = bytes.saturating_add(height);
+            }
+        }
+        for member in &mut self.members {
+            member.used_bytes = used.get(&member.record.seat).copied().unwrap_or(0);
+        }
+    }
+
+    /// One member for each seat that is to stay, those that are here first.
+    pub fn staying(&self) -> Vec<&Member> {
+        let stays = |it: &&Member| matches!(it.record.role, Role::Settled | Role::Joining);
+        let mut members: Vec<&Member> = self.members.iter().filter(stays).collect();
+        members.sort_by_key(|it| (it.link.is_none(), it.record.seat));
+        members.dedup_by_key(|it| it.record.seat);
+        members
+    }
+
+    /// The room for new stripes. It has disks that are away only if there can be no stripe without them.
+    pub fn room(&self, spread: &Spread) -> Room {
+        let (rule, mut members) = (Rule::of(spread), self.staying());
+        let present = members.iter().filter(|it| it.link.is_some()).count();
+        members.truncate(present.max(*rule.widths().start()));
+        let mut room = Room::new(rule, &Vec::from_iter(members.iter().map(|it| it.as_disk())));
+        members
+            .iter()
+            .for_each(|it| room.expect(it.record.seat, it.awaited_bytes));
+        room
+    }
+
+    /// How much a new segment holds. Its shards are about as long in a narrow stripe as in the widest.
+    pub fn segment_bytes(&self) -> u32 {
+        let (full, code) = (self.current.layout.segment_bytes, &self.current.layout.code);
+        match self.spread.as_ref().filter(|it| it.narrows) {
+            Some(spread) => {
+                let k = self
+                    .room(spread)
+                    .width(self.current.full_shard_bytes() as u64)
+                    - spread.parity();
+                full / code.k() as u32 * k as u32
+            }
+            None => full,
+        }
+    }
+
     /// The bytes of segments that fit, as far as the disks have said.
     pub(super) fn room_bytes(&self) -> u64 {
+        if let Some(spread) = &self.spread {
+            return self.room(spread).data_bytes();
+        }
         let layout = &self.current.layout;
         let present = || self.members.iter().filter(|it| it.link.is_some());
         let is_seated = |it: &&Member| layout.seats.contains(&it.record.seat);
@@ -76,7 +174,14 @@ impl Roster {
                     .space
                     .as_ref(),
             });
-        room_bytes(&layout.code, spaces)
+        let allowances = self
+            .members
+            .iter()
+            .filter(is_seated)
+            .filter_map(Member::allowance_bytes);
+        allowances
+            .map(|it| data_bytes(&layout.code, it))
+            .fold(room_bytes(&layout.code, spaces), u64::min)
     }
 }
 
@@ -95,17 +200,55 @@ impl Membership {
         self.stored_bytes.store(bytes, Ordering::Relaxed);
     }
 
-    /// About what a disk that joins the pool needs.
-    pub fn bytes_for_new_disk(&self) -> u64 {
-        shard_bytes(&self.view().current.layout.code, self.stored_bytes())
-            .saturating_add(disk::RESERVE_BYTES)
+    /// About what a disk needs to take over a seat.
+    pub fn bytes_for_seat(&self, seat: Seat) -> u64 {
+        let used = self.view().in_seat(seat).map(|it| it.used_bytes).max();
+        used.unwrap_or(0).saturating_add(disk::RESERVE_BYTES)
+    }
+
+    pub fn set_loads(&self, loads: Loads) {
+        self.update(|roster| {
+            roster.loads = Arc::new(loads);
+            roster.count_loads();
+        });
+    }
+
+    /// Notes that a disk has been given a shard that it lacked.
+    pub fn note_arrival(&self, link: &Arc<Link>, bytes: u64) {
+        self.update(|roster| {
+            _ = roster
+                .user_of(link)
+                .map(|it| it.awaited_bytes = it.awaited_bytes.saturating_sub(bytes))
+        });
+    }
+
+    /// Sets or lifts the limit of each of these seats.
+    pub fn set_limits(&self, limits: &[(Seat, Option<u64>)]) {
+        self.update(|roster| {
+            for &(seat, limit) in limits {
+                roster
+                    .members
+                    .iter_mut()
+                    .filter(|it| it.record.seat == seat)
+                    .for_each(|it| it.record.limit_bytes = limit);
+            }
+            roster
+                .spread
+                .iter_mut()
+                .for_each(|it| it.is_unbalanced = true);
+            roster.record_change();
+        });
+        self.context.signals.work.raise();
     }
 
     /// About what their shards take on the disks that are there.
     pub fn bytes_on_disks(&self) -> u64 {
         let roster = self.view();
-        shard_bytes(&roster.current.layout.code, self.stored_bytes())
-            .saturating_mul(roster.links().len() as u64)
+        roster
+            .members
+            .iter()
+            .filter(|it| it.link.is_some())
+            .fold(0, |sum, it| sum.saturating_add(it.used_bytes))
     }
 
     pub fn note_space(&self, link: &Arc<Link>, space: Option<disk::Space>) {

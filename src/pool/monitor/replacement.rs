@@ -36,7 +36,7 @@ impl Monitor {
     pub(super) fn find_new_places(&self, calls: &mut Calls, effort: Effort) {
         for (id, seat, (address, volume)) in self.assign_places(calls, effort == Effort::Forced) {
             let (needed_bytes, access) =
-                (self.membership.bytes_for_new_disk(), self.context.access());
+                (self.membership.bytes_for_seat(seat), self.context.access());
             let label = Label {
                 pool: self.context.pool,
                 seat,
@@ -83,10 +83,7 @@ impl Monitor {
         {
             let record = &member.record;
             let due = forced || self.context.since(member.absence.since) >= options.repair_delay;
-            if !due
-                || calls.is_seating(record.id)
-                || !roster.current.layout.seats.contains(&record.seat)
-            {
+            if !due || calls.is_seating(record.id) || !roster.wants(record) {
                 continue;
             }
             let usable = |(address, _): &&Place| {

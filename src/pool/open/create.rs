@@ -1,6 +1,10 @@
 //! Making a pool.
 
 use crate::pool::choose::State;
+use crate::pool::format::Feature;
+use crate::pool::format::layout::{Class, Layout, Spread};
+use crate::pool::placement::{Disk, Wish, check_sizes};
+use crate::pool::reshape::{Limit, check_limits};
 
 use crate::code::{Code, Spec};
 use crate::disk::{Access, Address};
@@ -11,23 +15,42 @@ use crate::pool::format::history::{History, MountId};
 use crate::pool::format::label::{Label, Seat};
 use crate::pool::format::root::{MemberRecord, Role, Root, ScrubRecord};
 use crate::pool::io::{check_distinct, erase_homes, make_homes, on_sites};
-use crate::pool::membership::{Coding, Roster, check_empty};
+use crate::pool::membership::{Roster, check_empty};
 use crate::pool::{Options, Pages, Pool, Refusal};
 
 /// What is chosen when a pool is made.
 #[derive(Clone, Debug, Default)]
 pub struct Blueprint {
-    /// Of the code. There is a default for each number of disks.
-    pub spec: Option<String>,
+    /// There is a default code for each number of disks.
+    pub wish: Wish,
+    pub limits: Vec<Limit>,
     /// Make it in format 1, which the first release opens.
     pub is_v1: bool,
 }
 
 impl Blueprint {
+    /// The code of the widest stripe, and the rule if stripes need not take all disks.
+    fn stripes(&self, disks: usize, options: &Options) -> Result<(Code, Option<Spread>), String> {
+        if self.wish.is_spread() {
+            let spread = self.wish.spread(disks, None, None, options.chunk_bytes)?;
+            return Ok((spread.code.clone(), Some(spread)));
+        }
+        let spec = self
+            .wish
+            .spec
+            .as_deref()
+            .map_or_else(|| Spec::default_for(disks), str::parse);
+        let code = spec.and_then(|spec| Code::build(&spec, disks));
+        Ok((code.map_err(|error| error.to_string())?, None))
+    }
+
     #[cfg(any(test, fuzzing))]
     pub fn of(spec: &str) -> Self {
         Self {
-            spec: Some(spec.into()),
+            wish: Wish {
+                spec: Some(spec.into()),
+                ..Wish::default()
+            },
             ..Self::default()
         }
     }
@@ -47,18 +70,21 @@ impl Pool {
         }
         let places = [disks, &options.spares].concat();
         check_distinct(&places)?;
-        let spec = blueprint
-            .spec
-            .as_deref()
-            .map_or_else(|| Spec::default_for(disks.len()), str::parse);
-        let code = spec
-            .and_then(|spec| Code::build(&spec, disks.len()))
-            .map_err(|error| Refusal::Other(error.to_string()))?;
+        let (code, spread) = blueprint
+            .stripes(disks.len(), options)
+            .map_err(Refusal::Other)?;
         let mut format = match blueprint.is_v1 {
             true => Format::plain(1),
             false => Format::default(),
         };
         format.allow(&code)?;
+        check_limits(&blueprint.limits, disks, &format)?;
+        if spread.is_some() && format.is_v1() {
+            return Err(Refusal::needs_upgrade("--parity and --width"));
+        }
+        format
+            .features
+            .extend(spread.as_ref().map(|_| Feature::Placement));
         let mut surveys = Vec::new();
         for (address, survey) in places
             .iter()
@@ -73,6 +99,14 @@ impl Pool {
             surveys.push(survey);
         }
 
+        let limit_of = |disk| Limit::of(&blueprint.limits, disk);
+        if spread.is_some() {
+            let sized = disks
+                .iter()
+                .zip(&surveys)
+                .map(|(at, survey)| Disk::empty(0, at, survey, limit_of(at)));
+            check_sizes(disks.iter().zip(&Vec::from_iter(sized))).map_err(Refusal::Other)?;
+        }
         let random = Random::new(options.seed.map(|seed| seed.rotate_left(17) ^ 1));
         let (id, session) = (
             u128::from(random.draw()) << 64 | u128::from(random.draw()),
@@ -87,6 +121,15 @@ impl Pool {
                 member: random.draw(),
             })
             .collect();
+        let class = if blueprint.is_v1 {
+            Class::Mixed
+        } else {
+            Class::Bulk
+        };
+        let layout = || Layout {
+            class,
+            ..Layout::new(0, code, seats, options.chunk_bytes)
+        };
         let root = Root {
             format,
             contents: Contents {
@@ -96,9 +139,13 @@ impl Pool {
             members: labels
                 .iter()
                 .zip(disks)
-                .map(|(&label, at)| MemberRecord::new(label, at, Role::Settled, true))
+                .map(|(&label, at)| MemberRecord {
+                    limit_bytes: limit_of(at),
+                    ..MemberRecord::new(label, at, Role::Settled, true)
+                })
                 .collect(),
-            layouts: vec![Coding::lay_out(0, code, seats, options.chunk_bytes)],
+            layouts: Vec::from_iter(spread.is_none().then(layout)),
+            spread,
             scrub: ScrubRecord::unscrubbed(options.clock.date()),
             ..Root::default()
         };

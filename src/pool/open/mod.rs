@@ -175,7 +175,11 @@ impl Pool {
             }
             let pool = assemble(search, &merged, &state, history, options, mount)?;
             let roster = pool.membership.view();
-            let needs_scan = roster.has_quorum() && roster.members.iter().any(Member::is_behind);
+            // Where stripes take only some of the disks, much may be left though there is no quorum.
+            let needs_scan = match roster.has_quorum() {
+                true => roster.members.iter().any(Member::is_behind),
+                false => options.read_only && roster.spread.is_some(),
+            };
             drop(roster);
             let has_metadata = needs_scan && pool.repairer.scan_survivors() == Ok(true);
             if pool.membership.view().can_lose() >= 0 {
@@ -205,6 +209,7 @@ impl Pool {
                 )
             })
             .collect();
+        let (members, parity) = self.membership.view().quorum();
         Refusal::Unavailable(match self.membership.view().has_quorum() {
             true => format!(
                 "a newer state of the pool was acknowledged than these disks can decode; bring back the others, \
@@ -212,7 +217,9 @@ impl Pool {
             ),
             false => format!(
                 "the pool needs {} of its {} disks; bring back {} more of these:{away}",
-                status.code.k, status.code.n, status.disks_needed
+                members.saturating_sub(parity),
+                members,
+                status.disks_needed
             ),
         })
     }
@@ -225,12 +232,12 @@ impl Pool {
                 .iter()
                 .any(|member| member.record.address.path().is_none());
             if is_shared && !self.context.options.read_only && !self.context.options.minority {
-                let code = &roster.current.layout.code;
+                let (members, parity) = roster.quorum();
                 return Err(Refusal::Other(format!(
                     "keeping another machine from writing takes {} of the {} disks, and {} are here; bring back more, \
                      mount with `-o ro`, or give --minority if no other machine can be using the pool",
-                    code.n() - code.k() + 1,
-                    code.n(),
+                    parity + 1,
+                    members,
                     (roster.links().iter())
                         .filter(|link| !roster.contested.contains(&link.label.seat))
                         .count()

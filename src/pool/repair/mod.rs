@@ -147,8 +147,13 @@ impl Repairer {
         let is_forced =
             self.context.signals.is_repair_forced() || self.log.scrub().cursor.is_some();
         let roster = self.membership.view();
-        let members = (roster.members.iter())
-            .filter(|it| it.obstacle.is_none() && it.may_repair(&self.context.options, is_forced));
+        let members = (roster.members.iter()).filter(|it| {
+            it.obstacle.is_none()
+                && it.may_repair(
+                    &self.context.options,
+                    is_forced || roster.is_arriving(it.record.seat),
+                )
+        });
         members.filter_map(|member| member.link.clone()).collect()
     }
 
@@ -173,6 +178,13 @@ impl Repairer {
         });
     }
 
+    /// More where stripes are narrower than the pool, since they then use different disks.
+    fn segments_at_once(&self) -> usize {
+        let roster = self.membership.view();
+        (SEGMENTS_AT_ONCE * roster.members.len() / roster.current.layout.code.n())
+            .clamp(SEGMENTS_AT_ONCE, 4 * SEGMENTS_AT_ONCE)
+    }
+
     fn rebuild_some(&self) -> bool {
         if self.queue.lock().is_empty() {
             return false;
@@ -181,7 +193,7 @@ impl Repairer {
         let others = if self.context.is_throttled() {
             0
         } else {
-            options.threads(SEGMENTS_AT_ONCE - 1)
+            options.threads(self.segments_at_once() - 1)
         };
         let foreground = || {
             let reads = self.store.reads();

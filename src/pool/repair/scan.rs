@@ -2,12 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::group::Group;
 use super::{Queue, RETRY_AFTER, Repairer, Task, Turn};
 use crate::disk::{self, Condition, DiskError};
 use crate::pool::backlog::{Holding, Mark};
 use crate::pool::format::label::MemberId;
+use crate::pool::format::label::Seat;
+use crate::pool::format::layout::Move;
+use crate::pool::format::segment::LayoutId;
 use crate::pool::format::segment::{Kind, group_of_name};
 use crate::pool::io::{Batch, Link};
 use crate::pool::membership::{Member, Scanned};
@@ -21,6 +25,8 @@ struct Findings {
     /// The fewest shards beyond k that a segment has, and that one of metadata has.
     surplus: Option<isize>,
     surplus_of_metadata: Option<isize>,
+    /// The seats that lack shards of a layout.
+    unfilled: BTreeSet<(LayoutId, Seat)>,
 }
 
 impl Repairer {
@@ -70,11 +76,16 @@ impl Repairer {
                 link: member.link.clone()?,
                 misses: member.misses,
                 lacks: false,
+                awaited_bytes: 0,
                 lacks_oldest: None,
                 is_disturbed: false,
             })
         };
         let roster = self.membership.view();
+        // A layout that is moving takes no new segments, so those that are in flight are the last.
+        let busy: BTreeSet<LayoutId> = self.store.in_flight().iter().map(|it| it.layout).collect();
+        let moving: Vec<(LayoutId, Move)> =
+            roster.moves().map(|(layout, it)| (layout.id, it)).collect();
         let mut disks: Vec<Scanned> = roster.members.iter().filter_map(scanned).collect();
         backlog.retain(|id| roster.member(id).is_some());
         // After the view, so that each miss that the view counts comes before it.
@@ -96,11 +107,36 @@ impl Repairer {
         for (disk, condition) in disks.iter_mut().zip(conditions) {
             disk.is_disturbed = condition == Condition::Disturbed;
         }
-        self.membership.conclude_scan(&disks, findings.surplus);
+        if self.membership.conclude_scan(&disks, findings.surplus) {
+            let damaged = self.damaged_layouts();
+            self.membership.end_moves(|roster, layout, step| {
+                let to = layout.seats[step.slot];
+                let is_filled = moving.contains(&(layout.id, step))
+                    && !busy.contains(&layout.id)
+                    && !findings.unfilled.contains(&(layout.id, to))
+                    && roster.in_seat(to).any(Member::is_current);
+                // The disk that had the slot may have the last copy of what is lost.
+                (is_filled && !damaged.contains(&layout.id)).then_some(true)
+            });
+        }
+        if moving.iter().any(|(id, _)| busy.contains(id)) {
+            self.state.lock().retry_at = Some(self.context.now() + Duration::from_secs(1));
+        }
         self.plan(findings.turns, &findings.lacking_bytes);
         Ok(findings
             .surplus_of_metadata
             .is_none_or(|surplus| surplus >= 0))
+    }
+
+    /// Those with segments that are beyond repair, unless the user has accepted the loss.
+    fn damaged_layouts(&self) -> BTreeSet<LayoutId> {
+        let lost = self
+            .damage
+            .lost()
+            .into_keys()
+            .filter(|_| !self.context.options.accept_loss);
+        lost.filter_map(|number| Some(self.catalog.segment(number).ok()??.layout))
+            .collect()
     }
 
     /// In all other groups, each of these disks has its shards and nothing else.
@@ -161,7 +197,13 @@ impl Repairer {
                 continue;
             }
             for (disk, share) in disks.iter_mut().zip(&group.disks) {
-                disk.lacks |= disk.link.is_among(&task.lacking);
+                let seat = disk.link.label.seat;
+                if disk.link.is_among(&task.lacking) && coding.layout.is_arriving(seat) {
+                    findings.unfilled.insert((segment.layout, seat));
+                    disk.awaited_bytes += coding.geometry(segment).shard_len() as u64;
+                } else {
+                    disk.lacks |= disk.link.is_among(&task.lacking);
+                }
                 if segment.kind == Kind::Data
                     && disk.lacks_oldest.is_none()
                     && coding.layout.slot_of(disk.link.label.seat).is_some()

@@ -1,10 +1,11 @@
 //! Deletes the shards that no root needs: those of a crashed mount, and those whose disk was away
 //! when they died.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use super::Repairer;
 use super::group::Share;
+use crate::pool::format::segment::Segment;
 use crate::pool::format::segment::ShardName;
 use crate::pool::io::Link;
 use crate::pool::{Result, SegmentId};
@@ -54,17 +55,36 @@ impl Repairer {
             return Ok(false);
         }
         // A segment goes from flight to the catalog, so they are read in that order.
-        let mut needed = self.store.in_flight();
-        needed.extend_from_slice(no_commit.abandoned());
-        needed.extend(
-            self.catalog
-                .segments(SegmentId::of_group(group), usize::MAX)?,
-        );
+        let mut unsettled = self.store.in_flight();
+        unsettled.extend_from_slice(no_commit.abandoned());
+        let listed = self
+            .catalog
+            .segments(SegmentId::of_group(group), usize::MAX)?;
+        let roster = self.membership.view();
         drop(no_commit);
-        let needed: BTreeSet<(SegmentId, u64)> =
-            needed.iter().map(|it| (it.number, it.nonce)).collect();
-        for disk in disks.iter_mut() {
-            (disk.leftovers).retain(|name| !needed.contains(&(name.number, name.nonce)));
+        if !roster.is_saved() {
+            return Ok(false);
+        }
+        // Without a layout, every shard is kept. One whose slot has moved may be the last copy of what is lost.
+        let layout = |it: &Segment| {
+            roster
+                .coding(it.layout)
+                .filter(|_| !self.damage.is_lost(it.number))
+        };
+        let mut needed: BTreeMap<_, _> = listed
+            .iter()
+            .map(|it| ((it.number, it.nonce), layout(it)))
+            .collect();
+        needed.extend(unsettled.iter().map(|it| ((it.number, it.nonce), None)));
+        for Share {
+            link, leftovers, ..
+        } in disks.iter_mut()
+        {
+            leftovers.retain(|name| match needed.get(&(name.number, name.nonce)) {
+                Some(Some(coding)) => coding.layout.slot_of(link.label.seat) != Some(name.slot),
+                Some(None) => false,
+                None => true,
+            });
         }
         if is_clean(disks) {
             return Ok(true);

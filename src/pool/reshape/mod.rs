@@ -1,8 +1,11 @@
 //! Changes to the disks and the code that a user asks for: checks each, records it, and moves the
 //! segments to a new layout. A disk is let go only after a root that no longer lists it.
 
+mod balance;
+mod change;
 mod plan;
 mod recode;
+mod spread;
 #[cfg(test)]
 mod tests;
 
@@ -28,6 +31,8 @@ use super::store::SegmentStore;
 use crate::disk::{self, Address, Survey};
 use plan::member_at;
 
+pub use change::{Change, Limit, check_limits};
+
 type Result<T> = std::result::Result<T, Refusal>;
 
 fn refuse<T>(reason: String) -> Result<T> {
@@ -44,6 +49,7 @@ pub struct Reshaper {
     appender: Arc<Appender>,
     log: Arc<CommitLog>,
     state: Mutex<recode::State>,
+    balance: Mutex<balance::State>,
 }
 
 impl Reshaper {
@@ -58,6 +64,7 @@ impl Reshaper {
             appender: base.appender.clone(),
             log: log.clone(),
             state: Mutex::default(),
+            balance: Mutex::default(),
         }
     }
 
@@ -66,7 +73,7 @@ impl Reshaper {
         self.check_changeable()?;
         let (record, is_alive) = member_at(&self.membership.view(), old)
             .map(|it| (it.record.clone(), it.link.is_some()))?;
-        if record.role == Role::Leaving {
+        if matches!(record.role, Role::Leaving | Role::Draining) {
             return refuse(format!(
                 "{old} is being replaced already; see `qcfs status`"
             ));
@@ -77,26 +84,41 @@ impl Reshaper {
             check_volume(record.volume.as_ref(), &surveys[0])
                 .or_else(|reason| refuse(format!("{new}: {reason}")))?;
         }
-        check_room(&surveys[0], self.membership.bytes_for_new_disk())
-            .or_else(|reason| refuse(format!("{new}: {reason}; give a larger disk")))?;
-        let newcomers = self.make_homes(places, surveys, &[record.seat])?;
+        // The old disk's limit is the only size that one without any can go by.
+        let limit_bytes = record.limit_bytes.filter(|_| surveys[0].space.is_none());
+        if let Err(reason) = check_room(&surveys[0], self.membership.bytes_for_seat(record.seat)) {
+            if self.membership.view().spread.is_none() || new == old {
+                return refuse(format!("{new}: {reason}; give a larger disk"));
+            }
+            let change = Change {
+                add: vec![new.clone()],
+                remove: vec![old.clone()],
+                ..Change::default()
+            };
+            return self.respread(&change).map(drop);
+        }
+        let newcomers = self.make_homes(places, surveys, &[record.seat], |_| limit_bytes)?;
         self.membership.begin_replacement(&newcomers[0]);
         Ok(())
     }
 
-    pub fn reshape(
-        &self,
-        spec: Option<&str>,
-        add: &[Address],
-        remove: &[Address],
-        dry_run: bool,
-    ) -> Result<Shape> {
+    pub fn reshape(&self, change: &Change) -> Result<Shape> {
+        let (spec, add, remove, dry_run) = (
+            change.wish.spec.as_deref(),
+            &change.add,
+            &change.remove,
+            change.dry_run,
+        );
         let _one_at_a_time = self.membership.lock_for_user();
         match dry_run {
             true => self.monitor.refresh(),
             false => self.check_changeable()?,
         }
         check_distinct(remove)?;
+        check_limits(&change.limits, add, &self.membership.view().format)?;
+        if change.wish.is_spread() || self.membership.view().spread.is_some() {
+            return self.respread(change);
+        }
         let layout = plan::layout(
             &self.membership.view(),
             spec,
@@ -110,9 +132,10 @@ impl Reshaper {
         let (roster, used_bytes) = (self.membership.view(), self.membership.stored_bytes());
         let shape = Shape {
             code: CodeStatus::of(&layout.code),
-            capacity_bytes: plan::capacity_bytes(&roster, used_bytes, &layout, &surveys),
+            capacity_bytes: plan::capacity_bytes(&roster, &layout, &surveys),
             used_bytes,
             in_place: layout.id == roster.current.layout.id,
+            moved_bytes: None,
         };
         drop(roster);
         if shape.used_bytes > shape.capacity_bytes {
@@ -126,11 +149,30 @@ impl Reshaper {
                 add,
                 surveys,
                 &layout.seats[layout.seats.len() - add.len()..],
+                |it| change.limit_of(it),
             )?;
             (format.features.into_iter()).try_for_each(|it| self.membership.use_feature(it))?;
             self.membership.begin_reshape(layout, &added);
         }
         Ok(shape)
+    }
+
+    pub fn set_limits(&self, limits: &[Limit]) -> Result<()> {
+        let _one_at_a_time = self.membership.lock_for_user();
+        self.check_changeable()?;
+        let roster = self.membership.view();
+        check_limits(
+            limits,
+            &Vec::from_iter(roster.members.iter().map(|it| it.record.address.clone())),
+            &roster.format,
+        )?;
+        let seated = limits
+            .iter()
+            .map(|it| Ok((member_at(&roster, &it.disk)?.record.seat, it.bytes)));
+        let seated: Vec<_> = seated.collect::<Result<_>>()?;
+        drop(roster);
+        self.membership.set_limits(&seated);
+        Ok(())
     }
 
     pub fn add_spare(&self, address: &Address) -> Result<()> {
@@ -210,6 +252,7 @@ impl Reshaper {
         addresses: &[Address],
         surveys: Vec<Survey>,
         seats: &[Seat],
+        limit_of: impl Fn(&Address) -> Option<u64>,
     ) -> Result<Vec<Newcomer>> {
         let context = &self.context;
         let label = |&seat: &Seat| Label {
@@ -226,7 +269,11 @@ impl Reshaper {
         Ok(homes
             .into_iter()
             .zip(surveys)
-            .map(|(home, survey)| Newcomer { home, survey })
+            .map(|(home, survey)| Newcomer {
+                limit_bytes: limit_of(&home.address),
+                home,
+                survey,
+            })
             .collect())
     }
 

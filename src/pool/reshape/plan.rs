@@ -5,8 +5,29 @@ use crate::code::{Code, Spec};
 use crate::disk::{self, Address, RESERVE_BYTES, Survey};
 use crate::pool::Refusal;
 use crate::pool::format::label::Seat;
-use crate::pool::format::root::{Layout, Role};
-use crate::pool::membership::{Coding, Member, Roster, UNLIMITED_BYTES, room_bytes, shard_bytes};
+use crate::pool::format::layout::Layout;
+use crate::pool::format::root::Role;
+use crate::pool::membership::data_bytes;
+use crate::pool::membership::{Member, Roster, room_bytes};
+use crate::pool::placement::{OVERHEAD_BYTES, UNLIMITED_BYTES, margin_bytes};
+
+pub const BUSY: &str =
+    "the disks are being changed already; wait for that to finish (see `qcfs status`)";
+pub const SAME: &str =
+    "the pool has that shape already; give another code, or disks to add or remove";
+
+/// Seats that no member has.
+pub fn new_seats(roster: &Roster, count: usize) -> Vec<Seat> {
+    let last = roster
+        .members
+        .iter()
+        .map(|member| member.record.seat)
+        .max()
+        .unwrap_or(0);
+    (1..=count as Seat)
+        .map(|step| last.wrapping_add(step))
+        .collect()
+}
 
 pub fn member_at<'a>(roster: &'a Roster, address: &Address) -> Result<&'a Member> {
     roster
@@ -28,16 +49,13 @@ pub fn layout(
     remove: &[Address],
     chunk_bytes: usize,
 ) -> Result<Layout> {
-    if !roster.former.is_empty()
+    if roster.layouts().any(|it| it.is_retired)
         || roster
             .members
             .iter()
             .any(|it| it.record.role != Role::Settled)
     {
-        return refuse(
-            "the disks are being changed already; wait for that to finish (see `qcfs status`)"
-                .into(),
-        );
+        return refuse(BUSY.into());
     }
     let old = roster.current.layout.clone();
     let mut seats = old.seats.clone();
@@ -55,14 +73,7 @@ pub fn layout(
             away.record.address
         ));
     }
-    let last_seat = roster
-        .members
-        .iter()
-        .map(|member| member.record.seat)
-        .max()
-        .unwrap_or(0);
-
-    seats.extend((1..=added as Seat).map(|step| last_seat.wrapping_add(step)));
+    seats.extend(new_seats(roster, added));
     let parse = |spec: &str| {
         spec.parse::<Spec>()
             .or_else(|error| refuse(error.to_string()))
@@ -71,16 +82,13 @@ pub fn layout(
         .or_else(|error| refuse(error.to_string()))?;
     if code.spec() == old.code.spec() && remove.is_empty() {
         if added == 0 {
-            return refuse(
-                "the pool has that shape already; give another code, or disks to add or remove"
-                    .into(),
-            );
+            return refuse(SAME.into());
         }
         if let Some(code) = old.code.grown(seats.len()) {
             return Ok(Layout { code, seats, ..old });
         }
     }
-    Ok(Coding::lay_out(
+    Ok(Layout::new(
         old.id.wrapping_add(1),
         code,
         seats,
@@ -89,8 +97,7 @@ pub fn layout(
 }
 
 /// What the pool could hold in a layout, were it empty.
-pub fn capacity_bytes(roster: &Roster, stored: u64, layout: &Layout, newcomers: &[Survey]) -> u64 {
-    let each = shard_bytes(&roster.current.layout.code, stored);
+pub fn capacity_bytes(roster: &Roster, layout: &Layout, newcomers: &[Survey]) -> u64 {
     let present = || roster.members.iter().filter(|member| member.link.is_some());
     let kept = present()
         .filter(|it| layout.seats.contains(&it.record.seat))
@@ -103,8 +110,9 @@ pub fn capacity_bytes(roster: &Roster, stored: u64, layout: &Layout, newcomers: 
             let shares = |other: &Option<disk::Space>| {
                 other.as_ref().is_some_and(|it| it.volume == space.volume)
             };
-            let freed =
-                each.saturating_mul(present().filter(|it| shares(&it.space)).count() as u64);
+            let freed = present()
+                .filter(|it| shares(&it.space))
+                .fold(0, |sum: u64, it| sum.saturating_add(it.used_bytes));
             let reserves = (RESERVE_BYTES + disk::JOURNAL_BYTES)
                 * added().filter(|it| shares(it)).count() as u64;
             disk::Space {
@@ -116,5 +124,17 @@ pub fn capacity_bytes(roster: &Roster, stored: u64, layout: &Layout, newcomers: 
             }
         })
         .collect();
-    room_bytes(&layout.code, spaces.iter()).min(UNLIMITED_BYTES)
+    let limits = present()
+        .filter(|it| layout.seats.contains(&it.record.seat))
+        .filter_map(|it| it.record.limit_bytes);
+    let capped = limits.map(|it| {
+        data_bytes(
+            &layout.code,
+            it.saturating_sub(OVERHEAD_BYTES + margin_bytes(it)),
+        )
+    });
+    capped.fold(
+        room_bytes(&layout.code, spaces.iter()).min(UNLIMITED_BYTES),
+        u64::min,
+    )
 }

@@ -1,11 +1,15 @@
 //! Moves segments to the layout that a reshape leads to. A segment keeps its number and its bytes,
 //! so nothing that points to it changes, and its old shards go only once a root names the new ones.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::Reshaper;
 use crate::disk::Buffer;
+use crate::pool::format::layout::Layout;
+use crate::pool::format::segment::LayoutId;
 use crate::pool::format::segment::Segment;
+use crate::pool::membership::Member;
 use crate::pool::store::REREADS;
 use crate::pool::{Error, Place, Result, SegmentId};
 
@@ -17,6 +21,8 @@ const STALLED: &str = "The reshape is waiting";
 #[derive(Default)]
 pub struct State {
     cursor: SegmentId,
+    /// The pass has met a segment that must leave its layout, or may have gone past one.
+    has_found: bool,
     /// A segment that could not be read whole, with the roster's version and the count of recoveries
     /// then. It is not read again until one of those has changed.
     refused: Option<(SegmentId, u64, u64)>,
@@ -26,17 +32,26 @@ pub struct State {
 impl Reshaper {
     /// Why a reshape cannot go on.
     pub fn stall(&self) -> Option<String> {
-        self.state.lock().stall.clone()
+        let state = self.state.lock();
+        state.stall.clone().or(self.balance.lock().stall())
     }
 
     /// Recodes one segment. False if there is nothing to do.
     pub fn step(&self) -> bool {
-        if self.membership.view().former.is_empty() {
+        let roster = self.membership.view();
+        let is_reshaping = roster.layouts().any(|it| it.is_retired);
+        // The extra parity of old metadata can wait for room.
+        let has_room = self.appender.free_bytes() > 2 * u64::from(roster.segment_bytes());
+        if !(is_reshaping || has_room && roster.layouts().any(|it| roster.is_outgrown(it))) {
+            self.state.lock().stall = None;
             return false;
         }
+        self.state.lock().has_found |= roster.format.is_v1();
+        drop(roster);
         let step = self.recode_next();
         let may_be_for_damage = self.damage.is_any_lost() && !self.context.options.accept_loss;
         self.state.lock().stall = match &step {
+            _ if !is_reshaping => None,
             Err(Error::Unavailable) if may_be_for_damage => Some(format!(
                 "{STALLED} for disks to return or be rebuilt. If only disks that it removes or that were replaced are away, \
                  it waits because they may hold the data that is damaged; mount with --accept-loss to \
@@ -54,19 +69,22 @@ impl Reshaper {
 
     fn recode_next(&self) -> Result<bool> {
         let roster = self.membership.view();
-        let current = roster.current.clone();
-        let code = &current.layout.code;
+        let segment_bytes = roster.segment_bytes();
+        let is_away = |it: &Member| {
+            it.is_missed()
+                && roster.wants(&it.record)
+                && roster.in_seat(it.record.seat).all(Member::is_missed)
+        };
         // Less would leave a segment with less redundancy than it had or is to have.
-        if current.surplus(roster.links().iter().map(|link| link.label.seat))
-            < (code.n() - code.k()) as isize
-        {
+        if roster.members.iter().any(is_away) {
             return Err(Error::Unavailable);
         } else if !roster.is_saved() {
             return Ok(false);
         }
         drop(roster);
         let waiting = self.catalog.recoded();
-        let is_tight = self.appender.free_bytes() < 2 * u64::from(current.layout.segment_bytes);
+        let is_tight =
+            self.appender.free_bytes() < 2 * u64::from(segment_bytes) || self.is_any_disk_tight();
         if waiting.len() >= MOST_UNCOMMITTED || (!waiting.is_empty() && is_tight) {
             self.membership.require_root();
             return Ok(true);
@@ -76,10 +94,12 @@ impl Reshaper {
             .catalog
             .listed_segments(cursor..SegmentId::END, WALK_STEP)?;
         let is_due = |it: &&Segment| {
-            it.layout != current.layout.id && waiting.iter().all(|done| done.number != it.number)
+            self.membership.view().must_leave(it)
+                && waiting.iter().all(|done| done.number != it.number)
         };
         let due = segments.iter().find(is_due);
         if let Some(segment) = due {
+            self.state.lock().has_found = true;
             self.recode(segment)?;
         }
         self.state.lock().cursor = due
@@ -155,14 +175,18 @@ impl Reshaper {
     fn recode(&self, old: &Segment) -> Result<()> {
         // What is lost stays lost, and only that.
         let (payload, lost) = self.read_for_good(old)?;
-        let current = self.membership.view().current.clone();
         self.catalog
             .set_lost(old, &lost, "a reshape could not read it");
         let put = self
             .store
-            .start_put(old.number, old.kind, &payload, &lost)?;
+            .start_put(old.number, old.kind, &payload, Some(old), &lost)?;
         let written = self.store.finish_put(put)?;
-        if written.holders.len() < current.layout.seats.len() {
+        let coding = self.store.coding_of(&written.segment, &*self.catalog)?;
+        let (code, seats) = (
+            &coding.layout.code,
+            written.holders.iter().map(|it| it.label.seat),
+        );
+        if coding.surplus(seats) < (code.n() - code.k()) as isize {
             self.store.discard(&[written.segment]);
             self.store.finish_deleting();
             return Err(Error::Unavailable);
@@ -178,24 +202,44 @@ impl Reshaper {
     /// Drops the old layouts if nothing has them. Else a commit brings the rest into the map, and
     /// moves the map itself.
     fn end_pass(&self) -> Result<()> {
+        let has_found = std::mem::take(&mut self.state.lock().has_found);
         let no_commit = self.log.pause();
-        let current = self.membership.view().current.layout.id;
-        let is_needed = self.store.in_flight().iter().any(|it| it.layout != current)
-            || self.catalog.has_other_layout(current);
-        let contents = self.catalog.contents();
+        // A layout is retired before this is read, and a segment goes from flight to the loads, so in this order.
+        let before = self.membership.view();
+        let busy: BTreeSet<LayoutId> = self.store.in_flight().iter().map(|it| it.layout).collect();
+        let (roster, contents) = (self.membership.view(), self.catalog.contents());
         drop(no_commit);
-        if let Some(map) = contents
+        let old_map = contents
             .physical
             .maps
             .values()
-            .find(|it| it.layout != current)
-        {
+            .find(|it| roster.must_leave(it));
+        if let Some(map) = old_map {
             self.catalog.tags(map.number)?;
         }
-        match is_needed {
-            true => self.membership.require_root(),
-            false => self.membership.end_reshape(self.damage.is_any_lost()),
+        let ids = |test: &dyn Fn(&Layout) -> bool| {
+            Vec::from_iter(before.layouts().filter(|it| test(it)).map(|it| it.id))
+        };
+        let retired =
+            ids(&|it| it.is_retired && !busy.contains(&it.id) && roster.stored_in(it) == 0);
+        let outgrown =
+            ids(&|it| before.is_outgrown(it) && !it.is_retired && !has_found && old_map.is_none());
+        self.membership.end_recoding(&retired, &outgrown);
+        if !retired.is_empty() {
+            self.drop_unneeded_disks();
+            self.context.signals.want_recount();
         }
         Ok(())
+    }
+
+    /// Whether some disk lacks the room for the segments that would be stored twice.
+    fn is_any_disk_tight(&self) -> bool {
+        let roster = self.membership.view();
+        let needed = (MOST_UNCOMMITTED * roster.current.full_shard_bytes()) as u64;
+        roster.spread.is_some()
+            && roster
+                .members
+                .iter()
+                .any(|it| it.free_bytes().is_some_and(|free| free < needed))
     }
 }

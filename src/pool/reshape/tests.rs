@@ -1,4 +1,5 @@
 use super::*;
+use crate::pool::Change;
 use crate::pool::testing::{Rig, bytes};
 
 #[test]
@@ -8,10 +9,10 @@ fn a_removed_disk_is_emptied_only_after_a_root_that_does_without_it() {
     let (_, place) = rig.keep(&data);
     rig.commit().unwrap();
     reshaper
-        .reshape(Some("rs:k=1"), &[], &rig.disks[2..], false)
+        .reshape(&Change::to(Some("rs:k=1"), &[], &rig.disks[2..], false))
         .unwrap();
     assert!(!reshaper.step(), "the root must have the new layout first");
-    while !rig.membership.view().former.is_empty() {
+    while rig.membership.view().layouts().any(|it| it.is_retired) {
         rig.commit().unwrap();
         assert!(reshaper.step());
     }
@@ -32,7 +33,9 @@ fn a_dry_run_and_a_refusal_change_nothing() {
     let (rig, new) = (Rig::new(), [Address::of_path("/new".into())]);
     let reshaper = Reshaper::new(&rig.base(), rig.log());
     rig.commit().unwrap();
-    let shape = reshaper.reshape(Some("rs:k=3"), &new, &[], true).unwrap();
+    let shape = reshaper
+        .reshape(&Change::to(Some("rs:k=3"), &new, &[], true))
+        .unwrap();
     assert_eq!((shape.code.n, shape.code.k, shape.in_place), (4, 3, false));
     let refusal = reshaper.replace(&rig.disks[0], &rig.disks[1]).unwrap_err();
     assert!(

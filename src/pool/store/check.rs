@@ -55,7 +55,10 @@ impl SegmentStore {
                     checked.bytes += window.geometry.shard_len() as u64;
                     checked.has_bad_blocks |= !is_sound;
                 }
-                Err(DiskError::NotFound) if liveness.is_live(segment) => {
+                Err(DiskError::NotFound)
+                    if liveness.is_live(segment)
+                        && !window.coding.layout.is_arriving(link.label.seat) =>
+                {
                     self.membership.mark_damaged(&link)
                 }
                 Err(DiskError::NotFound) => {}
@@ -67,7 +70,10 @@ impl SegmentStore {
             }
             seats.insert(link.label.seat);
         }
-        checked.has_skipped = seats.len() < window.coding.layout.seats.len();
+        checked.has_skipped = {
+            let code = &window.coding.layout.code;
+            window.coding.surplus(seats.into_iter()) < (code.n() - code.k()) as isize
+        };
         Ok(checked)
     }
 }

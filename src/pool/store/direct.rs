@@ -37,7 +37,7 @@ impl DirectRead {
             return None;
         }
         let &(slot, symbol) = coding.layout.code.copies(data).first()?;
-        let seat = *coding.layout.seats.get(slot)?;
+        let seat = coding.layout.settled_seat(slot)?;
         let roster = store.membership.view();
         let mut members = roster.members.iter();
         let link = (members.find(|it| it.record.seat == seat && it.is_current()))

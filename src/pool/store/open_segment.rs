@@ -147,9 +147,9 @@ impl OpenSegment {
 
 impl SegmentStore {
     pub fn begin_segment(&self, kind: Kind) -> OpenSegment {
-        let capacity = self.membership.view().current.layout.segment_bytes as usize;
+        let capacity = self.membership.view().segment_bytes() as usize;
         let capacity = match kind {
-            Kind::Map => capacity.max(MOST_NODE_BYTES as usize + TAG_BYTES),
+            Kind::Map | Kind::Node => capacity.max(MOST_NODE_BYTES as usize + TAG_BYTES),
             _ => capacity,
         };
         let number = SegmentId(self.next_segment.fetch_add(1, Ordering::Relaxed));

@@ -11,6 +11,7 @@ use super::{Sealed, SegmentStore};
 use crate::disk::{self, Buffer, DiskError};
 use crate::pool::format::segment::{Kind, Segment, ShardName};
 use crate::pool::io::{Batch, Link};
+use crate::pool::membership::Arrival;
 use crate::pool::membership::Coding;
 use crate::pool::{Error, Result, SegmentId};
 
@@ -61,7 +62,7 @@ impl SegmentStore {
     }
 
     pub fn start_sealed(&self, Sealed { account, payload }: &Sealed) -> Result<PendingPut> {
-        self.start_put(account.number, account.kind, payload, &[])
+        self.start_put(account.number, account.kind, payload, None, &[])
     }
 
     /// Gives stored bytes a layout and a new identity, encodes them, and starts to write them to every
@@ -72,16 +73,27 @@ impl SegmentStore {
         number: SegmentId,
         kind: Kind,
         stored: &[u8],
+        old: Option<&Segment>,
         lost: &[Range<u32>],
     ) -> Result<PendingPut> {
         self.membership.check_writable()?;
         // Whoever drops a layout looks here first.
         let mut in_flight = self.in_flight.lock();
-        let (coding, nonce) = (
-            self.membership.place(kind, stored.len()),
+        let (nonce, others) = (
             self.context.random(),
+            Vec::from_iter(in_flight.values().cloned()),
         );
+        let arrival = Arrival {
+            kind,
+            len: stored.len(),
+            old,
+            in_flight: &others,
+        };
+        let coding = self.membership.place(&arrival, nonce)?;
         let mut segment = Segment::new(number, nonce, coding.layout.id, kind, stored.len() as u32);
+        if !self.membership.view().format.is_v1() {
+            segment.padding = coding.layout.padding(stored.len());
+        }
         in_flight.insert((number, nonce), segment.clone());
         drop(in_flight);
         let ticket = Ticket(self.in_flight.clone(), (number, nonce));
@@ -115,10 +127,12 @@ impl SegmentStore {
             full,
             error,
         } = self.finish_shards(put.shards);
+        let layout = &put.coding.layout;
+        // Metadata keeps its extra parity.
         let is_short = put
             .coding
             .surplus(holders.iter().map(|link| link.label.seat))
-            < 0;
+            < (layout.code.n() - layout.code.k() - layout.parity()) as isize;
         let cause = if full.is_empty() {
             Error::Unavailable
         } else {

@@ -277,6 +277,11 @@ impl Window<'_> {
     fn deliver(&self, shards: Shards, reed_solomon_bytes: u64) -> (Rebuilt, Vec<Arc<Link>>) {
         let store = self.store;
         let outcome = store.finish_shards(store.start_shards(&self.segment, shards));
+        for link in &outcome.holders {
+            store
+                .membership
+                .note_arrival(link, self.geometry.shard_len() as u64);
+        }
         if !self.liveness.is_live(&self.segment) {
             store.discard(std::slice::from_ref(&self.segment));
             store.start_deleting();

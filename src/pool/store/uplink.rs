@@ -24,7 +24,7 @@ impl SegmentStore {
         let send = || self.finish_put(self.start_sealed(sealed)?);
         let roster = self.membership.view();
         let is_local = roster.is_local();
-        let is_large = sealed.account.len > roster.current.layout.segment_bytes / 2;
+        let is_large = sealed.account.len > roster.segment_bytes() / 2;
         drop(roster);
         // Without threads, a write that calls for another would wait for its own turn.
         if is_local || self.context.options.seed.is_some() {

@@ -111,7 +111,7 @@ impl<'a> Window<'a> {
             asked: 0,
             combined: None,
             may_combine: self.kind == ReadKind::Repair && link.disk.reach() != Reach::Store,
-            is_behind,
+            is_behind: is_behind || self.coding.layout.is_arriving(link.label.seat),
             is_slow: self.kind == ReadKind::Foreground && link.is_slow(),
             link,
         })

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::fs::testing::contents;
+use crate::pool::Change;
 use crate::pool::status::State;
 
 const LEN: usize = 2 * MIB;
@@ -92,7 +93,9 @@ fn a_later_mount_still_knows_where_the_replaced_disk_was() {
 #[test]
 fn a_reshape_waits_for_a_replaced_disk_that_may_have_the_last_copy() {
     let (scene, fs, ino) = after_a_rebuild_that_lost_a_block();
-    fs.pool().reshape(Some("rs:k=2"), &[], &[], false).unwrap();
+    fs.pool()
+        .reshape(&Change::to(Some("rs:k=2"), &[], &[], false))
+        .unwrap();
     settle(&fs);
     assert!(fs.pool().status().reshape.is_some());
     scene.world.at(&scene.disks[1], |place| place.bring_back());

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::fs::testing::contents;
+use crate::pool::Change;
 use crate::pool::status::DiskState;
 
 #[test]
@@ -22,7 +23,9 @@ fn a_reshape_reads_round_unreadable_sectors_on_every_disk() {
             assert!(!place.bad_sectors.is_empty());
         });
     }
-    fs.pool().reshape(Some("qc-msr"), &[], &[], false).unwrap();
+    fs.pool()
+        .reshape(&Change::to(Some("qc-msr"), &[], &[], false))
+        .unwrap();
     settle(&fs);
     assert!(fs.pool().status().reshape.is_none());
     fs.close().unwrap();
@@ -45,7 +48,7 @@ fn a_reshape_that_waits_for_lost_blocks_goes_on_once_a_scrub_has_read_them() {
         });
     }
     (fs.pool()
-        .reshape(Some("qc-msr"), &[], &scene.disks[2..], false))
+        .reshape(&Change::to(Some("qc-msr"), &[], &scene.disks[2..], false)))
     .unwrap();
     settle(&fs);
     assert!(fs.pool().status().reshape.is_some());

@@ -5,10 +5,10 @@ use crate::disk::{Address, Buffer};
 use crate::pool::choose::*;
 use crate::pool::format::encode;
 use crate::pool::format::label::{Label, MemberId};
+use crate::pool::format::layout::Layout;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{MemberRecord, Role, Root, RootName};
 use crate::pool::format::sectors::{Purpose, SECTOR, SectorCodec};
-use crate::pool::membership::Coding;
 
 const POOL: u128 = 7;
 pub const ALL: &[MemberId] = &[0, 1, 2];
@@ -100,7 +100,7 @@ impl Writer {
             history: self.history.clone(),
             write_set: self.write_set.into(),
             members: ALL.iter().map(member).collect(),
-            layouts: vec![Coding::lay_out(0, code, vec![0, 1, 2], 4096)],
+            layouts: vec![Layout::new(0, code, vec![0, 1, 2], 4096)],
             ..Root::default()
         };
         let bytes;

@@ -1,0 +1,64 @@
+//! `qcfs set`
+
+use super::exit::Exit;
+use super::output::{note, say, size};
+use super::target::{Target, TargetArg};
+use super::values;
+use crate::control::{NewSettings, Request};
+use crate::pool::status::Status;
+use crate::pool::{Limit, OVERHEAD_BYTES};
+
+/// Change the settings that a pool keeps, or with no flag show them
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  qcfs set /srv/tank
+  qcfs set /srv/tank --limit /mnt/d0/pool=2T")]
+pub struct Args {
+    /// The most that a disk may take, or DISK=off. May be repeated
+    #[arg(long = "limit", value_name = "DISK=SIZE", value_parser = values::limit())]
+    limits: Vec<Limit>,
+    #[command(flatten)]
+    target: TargetArg,
+}
+
+pub fn run(args: Args) -> anyhow::Result<Exit> {
+    let new = NewSettings {
+        limits: args.limits,
+    };
+    let only_shows = new == NewSettings::default();
+    let mut target = Target::open_with(&args.target.places, only_shows)?;
+    if !only_shows {
+        target.ask(Request::Set(new))?;
+    }
+    let status = target.report(false)?.status;
+    target.close()?;
+    say(text(&status))?;
+    for disk in &status.disks {
+        let taken = disk.used_bytes.saturating_add(OVERHEAD_BYTES);
+        if disk.limit_bytes.is_some_and(|limit| limit < taken) {
+            note(format_args!(
+                "{} takes {} already. It gets no more, and its shards move where a stripe has a disk to spare; otherwise delete files",
+                disk.path,
+                size(taken)
+            ));
+        }
+    }
+    Ok(Exit::Fine)
+}
+
+fn text(status: &Status) -> String {
+    let settings = &status.settings;
+    let mut rows = vec![match settings.parity {
+        Some(parity) => ("parity", parity.to_string()),
+        None => ("code", status.code.spec.clone()),
+    }];
+    rows.extend(settings.width.map(|width| ("width", width.to_string())));
+    for disk in &status.disks {
+        rows.extend(
+            disk.limit_bytes
+                .map(|bytes| ("limit", format!("{}={}", disk.path, size(bytes)))),
+        );
+    }
+    Vec::from_iter(rows.iter().map(|(name, value)| format!("{name:9} {value}"))).join("\n")
+}
