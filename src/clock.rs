@@ -98,6 +98,15 @@ impl Clock {
         }
     }
 
+    /// The date in full.
+    pub fn wall(&self) -> SystemTime {
+        match self {
+            Self::Real => SystemTime::now(),
+            #[cfg(any(test, fuzzing))]
+            Self::Simulated(time) => time.wall(),
+        }
+    }
+
     /// In a simulation this is what makes time pass.
     pub fn sleep(&self, duration: Duration) {
         match self {
@@ -121,6 +130,7 @@ pub mod simulated {
         /// Real time since the start, and the date at the start.
         real: Mutex<(Duration, u64)>,
         running: RunningTime,
+        readings: AtomicU64,
     }
 
     impl Default for Time {
@@ -128,6 +138,7 @@ pub mod simulated {
             Self {
                 real: Mutex::new((Duration::ZERO, FIRST_DATE)),
                 running: RunningTime::new(),
+                readings: AtomicU64::default(),
             }
         }
     }
@@ -141,6 +152,13 @@ pub mod simulated {
         pub fn date(&self) -> u64 {
             let (elapsed, first) = *self.real.lock();
             first + elapsed.as_secs()
+        }
+
+        /// Each reading is later than the last.
+        pub fn wall(&self) -> SystemTime {
+            let since = Duration::from_secs(self.date())
+                + Duration::from_nanos(self.readings.fetch_add(1, Ordering::Relaxed));
+            SystemTime::UNIX_EPOCH + since
         }
 
         /// Lets time pass in which the process runs, and so ticks.

@@ -9,6 +9,7 @@ use super::exit::Exit;
 use super::open::Recovery;
 use super::output::{count, note, say, shown, size};
 use super::progress::Bar;
+use super::secret::KeyArgs;
 use super::values;
 use crate::disk::Address;
 use crate::fs::{self, Fs, Problem, Report};
@@ -37,6 +38,8 @@ pub struct Args {
     disks: Vec<Address>,
     #[command(flatten)]
     recovery: Recovery,
+    #[command(flatten)]
+    key: KeyArgs,
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
@@ -50,7 +53,9 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
         prefer: args.recovery.prefer,
         ..pool::Options::default()
     };
-    let fs = Fs::open(&args.disks, options, fs::Options::default())?;
+    let fs = args.key.read()?.open(&options, |options| {
+        Fs::open(&args.disks, options.clone(), fs::Options::default())
+    })?;
     for disk in args.disks.iter().chain(&fs.pool().addresses()) {
         ensure!(
             !disk.contains(&args.to) && !args.to.contains(disk),

@@ -5,12 +5,14 @@ use std::path::Path;
 use super::exit::Exit;
 use super::output::say;
 use super::output::size;
+use super::secret::{Given, KeyArgs};
 use super::{status, values};
 use crate::code::Spec;
 use crate::code::{Code, capacity};
 use crate::disk::Address;
 use crate::pool::status::Status;
 use crate::pool::{Blueprint, Options, Pool, Refusal};
+use crate::pool::{Compression, Key};
 use crate::pool::{Limit, USUAL_WIDTH, Wish};
 
 /// Make a pool
@@ -46,14 +48,29 @@ pub struct Flags {
     /// The most that a disk may take, such as /mnt/d0/pool=2T. May be repeated
     #[arg(long = "limit", value_name = "DISK=SIZE", value_parser = values::limit())]
     limits: Vec<Limit>,
+    /// How to compress: off, lz4 or zstd [default: lz4]
+    #[arg(long, value_name = "HOW", value_parser = values::compression)]
+    compress: Option<Compression>,
+    /// Encrypt the pool. That cannot be changed later
+    #[arg(long)]
+    encrypt: bool,
     /// The format version. Format 1 is for tests of what the first release wrote
     #[arg(long, hide = true, value_parser = clap::value_parser!(u32).range(1..=2))]
     format: Option<u32>,
+    #[command(flatten)]
+    pub key: KeyArgs,
 }
 
 impl Flags {
-    fn blueprint(&self) -> Blueprint {
-        Blueprint {
+    fn blueprint(&self, key: &mut Given) -> Result<Blueprint, Refusal> {
+        if key.is_some() && !self.encrypt {
+            return Err(Refusal::Other(
+                "a key was given without --encrypt; add that, or leave the key out".into(),
+            ));
+        }
+        Ok(Blueprint {
+            first_key: self.encrypt.then(|| key.new_key(None)).transpose()?,
+            compression: self.compress,
             wish: Wish {
                 spec: self.code.as_ref().map(Spec::to_string),
                 parity: self.parity,
@@ -61,12 +78,26 @@ impl Flags {
             },
             limits: self.limits.clone(),
             is_v1: self.format == Some(1),
+        })
+    }
+
+    /// What a pool that exists must be opened with.
+    pub fn expected_key(&self) -> Key {
+        if self.encrypt {
+            Key::Expected
+        } else {
+            Key::Needed
         }
     }
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
-    format(&args.disks, &args.flags, &Options::default())?;
+    format(
+        &args.disks,
+        &args.flags,
+        &mut args.flags.key.read()?,
+        &Options::default(),
+    )?;
     let status = Pool::inspect(&args.disks, Options::default())?;
     say(format_args!(
         "Made pool {} with {}.",
@@ -78,6 +109,11 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
         .into_iter()
         .chain(remark_on_waste(&status))
         .try_for_each(say)?;
+    if status.encryption.is_some() {
+        say(
+            "It is encrypted. Without a key nothing can be read, so keep a copy of yours elsewhere.",
+        )?;
+    }
     Ok(Exit::Fine)
 }
 
@@ -108,14 +144,19 @@ pub fn remark_on_waste(status: &Status) -> Option<String> {
 }
 
 /// Makes a pool, or else takes back the directories that it made for one.
-pub fn format(disks: &[Address], flags: &Flags, options: &Options) -> Result<(), Refusal> {
+pub fn format(
+    disks: &[Address],
+    flags: &Flags,
+    key: &mut Given,
+    options: &Options,
+) -> Result<(), Refusal> {
     let directories = disks
         .iter()
         .filter_map(Address::path)
         .flat_map(Path::ancestors);
     let mut missing: Vec<_> = directories.filter(|path| !path.exists()).collect();
     missing.sort();
-    Pool::format(disks, &flags.blueprint(), options).inspect_err(|_| {
+    Pool::format(disks, &flags.blueprint(key)?, options).inspect_err(|_| {
         for directory in missing.iter().rev() {
             let _ = std::fs::remove_dir(directory);
         }

@@ -7,6 +7,7 @@ mod extract;
 mod fstab;
 mod init;
 mod kernel;
+mod key;
 mod log;
 mod man;
 mod mount;
@@ -18,6 +19,7 @@ mod repair;
 mod replace;
 mod reshape;
 mod scrub;
+mod secret;
 mod serve;
 mod set;
 mod spare;
@@ -68,6 +70,7 @@ enum Command {
     Reshape(reshape::Args),
     Spare(spare::Args),
     Set(set::Args),
+    Key(key::Args),
     Upgrade(upgrade::Args),
     Extract(extract::Args),
     Codes(codes::Args),
@@ -97,6 +100,7 @@ fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<Exit> {
         Command::Reshape(args) => reshape::run(args),
         Command::Spare(args) => spare::run(args),
         Command::Set(args) => set::run(args),
+        Command::Key(args) => key::run(args),
         Command::Upgrade(args) => upgrade::run(args),
         Command::Extract(args) => extract::run(args),
         Command::Codes(args) => codes::run(args),

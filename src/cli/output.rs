@@ -31,3 +31,13 @@ pub fn count(number: usize, noun: &str) -> String {
 pub fn shown(path: &Path) -> String {
     printable(path.as_os_str().as_encoded_bytes())
 }
+
+/// From seconds since 1970.
+pub fn date(seconds: u64) -> String {
+    let date = i64::try_from(seconds)
+        .ok()
+        .and_then(|it| chrono::DateTime::from_timestamp(it, 0));
+    date.map_or("?".into(), |it| {
+        it.format("%Y-%m-%d %H:%M:%S UTC").to_string()
+    })
+}

@@ -3,6 +3,7 @@
 use super::exit::Exit;
 use super::output::say;
 use super::status;
+use super::target::Purpose;
 use super::target::{RateArg, Target, TargetArg};
 use crate::control::Request;
 
@@ -24,7 +25,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
-    let mut target = Target::open(&args.target.places)?;
+    let mut target = Target::open(&args.target, Purpose::Upkeep)?;
     target.limit(&args.rate)?;
     let before = target.report(true)?.status.repair.total;
     let disks = target.disks.clone();

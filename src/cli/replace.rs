@@ -4,6 +4,9 @@ use anyhow::ensure;
 
 use super::exit::{Exit, usage_error};
 use super::output::say;
+use super::secret::KeyArgs;
+use super::target::Purpose;
+use super::target::TargetArg;
 use super::target::{RateArg, Target};
 use super::values;
 use crate::control::Request;
@@ -22,13 +25,21 @@ pub struct Args {
     /// The mount point or disks of the pool, then the disk that goes, then an empty or missing place
     #[arg(value_name = "TARGET OLD NEW", required = true, value_parser = values::address())]
     places: Vec<Address>,
+    #[command(flatten)]
+    key: KeyArgs,
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
     let (places, [old, new]) = (args.places.split_last_chunk())
         .filter(|(places, _)| !places.is_empty())
         .ok_or_else(|| usage_error("give the pool and two disks: qcfs replace TARGET OLD NEW"))?;
-    let mut target = Target::open(places)?;
+    let mut target = Target::open(
+        &TargetArg {
+            places: places.to_vec(),
+            key: args.key,
+        },
+        Purpose::Upkeep,
+    )?;
     target.limit(&args.rate)?;
     target.ask(Request::Replace {
         old: old.clone(),

@@ -3,6 +3,7 @@
 use super::exit::Exit;
 use super::output::{count, say, size};
 use super::status::stripes_text;
+use super::target::Purpose;
 use super::target::{RateArg, Target, TargetArg};
 use super::values;
 use crate::code::Spec;
@@ -52,7 +53,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
-    let mut target = Target::open_with(&args.target.places, args.dry_run)?;
+    let mut target = Target::open(&args.target, Purpose::change_unless(args.dry_run))?;
     target.limit(&args.rate)?;
     let before = target.report(true)?.status;
     let present = before

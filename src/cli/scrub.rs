@@ -3,6 +3,7 @@
 use super::exit::Exit;
 use super::output::say;
 use super::status;
+use super::target::Purpose;
 use super::target::{RateArg, Target, TargetArg};
 use crate::control::Request;
 
@@ -22,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
-    let mut target = Target::open(&args.target.places)?;
+    let mut target = Target::open(&args.target, Purpose::Upkeep)?;
     target.limit(&args.rate)?;
     target.ask(Request::Scrub)?;
     let after = target.follow("scrub", |status| status.scrub.progress)?;

@@ -2,9 +2,11 @@
 
 use super::exit::Exit;
 use super::output::{note, say, size};
+use super::target::Purpose;
 use super::target::{Target, TargetArg};
 use super::values;
 use crate::control::{NewSettings, Request};
+use crate::pool::Compression;
 use crate::pool::status::Status;
 use crate::pool::{Limit, OVERHEAD_BYTES};
 
@@ -13,11 +15,15 @@ use crate::pool::{Limit, OVERHEAD_BYTES};
 #[command(after_help = "\
 Examples:
   qcfs set /srv/tank
+  qcfs set /srv/tank --compress zstd
   qcfs set /srv/tank --limit /mnt/d0/pool=2T")]
 pub struct Args {
     /// The most that a disk may take, or DISK=off. May be repeated
     #[arg(long = "limit", value_name = "DISK=SIZE", value_parser = values::limit())]
     limits: Vec<Limit>,
+    /// How to compress what is written from now on: off, lz4 or zstd
+    #[arg(long, value_name = "HOW", value_parser = values::compression)]
+    compress: Option<Compression>,
     #[command(flatten)]
     target: TargetArg,
 }
@@ -25,9 +31,10 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<Exit> {
     let new = NewSettings {
         limits: args.limits,
+        compression: args.compress,
     };
     let only_shows = new == NewSettings::default();
-    let mut target = Target::open_with(&args.target.places, only_shows)?;
+    let mut target = Target::open(&args.target, Purpose::change_unless(only_shows))?;
     if !only_shows {
         target.ask(Request::Set(new))?;
     }
@@ -54,6 +61,7 @@ fn text(status: &Status) -> String {
         None => ("code", status.code.spec.clone()),
     }];
     rows.extend(settings.width.map(|width| ("width", width.to_string())));
+    rows.extend(settings.compress.map(|it| ("compress", it.to_string())));
     for disk in &status.disks {
         rows.extend(
             disk.limit_bytes

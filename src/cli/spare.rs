@@ -2,6 +2,7 @@
 
 use super::exit::Exit;
 use super::output::say;
+use super::target::Purpose;
 use super::target::{Target, TargetArg};
 use super::values;
 use crate::control::Request;
@@ -42,7 +43,7 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
         Action::Add(spare) => (Request::AddSpare(spare.disk.clone()), spare, "now"),
         Action::Remove(spare) => (Request::RemoveSpare(spare.disk.clone()), spare, "no longer"),
     };
-    let mut target = Target::open(&spare.target.places)?;
+    let mut target = Target::open(&spare.target, Purpose::Upkeep)?;
     target.ask(request)?;
     target.ask(Request::Commit)?;
     target.close()?;

@@ -1,5 +1,6 @@
 //! The pool that a command works on: through its daemon, or opened by the command itself.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
@@ -7,13 +8,16 @@ use anyhow::{Context, anyhow, bail};
 use super::exit::Exit;
 use super::output::{note, shown};
 use super::progress::Bar;
+use super::secret::KeyArgs;
 use super::values::{self, OrOff};
 use super::{open, status};
+use crate::control::handle_locked;
 use crate::control::{Connection, Handler, Phase, Report, Request, Response, mounts};
 use crate::disk::Address;
 use crate::fs::{self, Fs};
 use crate::pool::status::{Progress, State, Status};
 use crate::pool::{self, Refusal};
+use crate::pool::{Key, Pool};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -22,6 +26,25 @@ pub struct TargetArg {
     /// The mount point, or disks of the pool
     #[arg(value_name = "TARGET", required = true, value_parser = values::address())]
     pub places: Vec<Address>,
+    #[command(flatten)]
+    pub key: KeyArgs,
+}
+
+/// What a command does with a pool that is not mounted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// It writes nothing, and needs no key.
+    Inspect,
+    Read,
+    /// It needs no key.
+    Upkeep,
+    Change,
+}
+
+impl Purpose {
+    pub fn change_unless(is_dry: bool) -> Self {
+        if is_dry { Self::Read } else { Self::Change }
+    }
 }
 
 #[derive(clap::Args)]
@@ -45,7 +68,9 @@ enum Route {
 
 /// A pool that this process has opened.
 struct LocalPool {
-    handler: Handler,
+    pool: Arc<Pool>,
+    /// `None` while the pool is locked.
+    handler: Option<Handler>,
     is_open: bool,
 }
 
@@ -98,26 +123,21 @@ fn no_pool(places: &[Address]) -> anyhow::Error {
 }
 
 impl Target {
-    pub fn open(places: &[Address]) -> anyhow::Result<Self> {
-        Self::open_with(places, false)
-    }
-
-    /// With `read_only`, a pool that is not mounted is not written to.
-    pub fn open_with(places: &[Address], read_only: bool) -> anyhow::Result<Self> {
+    pub fn open(TargetArg { places, key }: &TargetArg, purpose: Purpose) -> anyhow::Result<Self> {
         let disks = match mount_at(places)? {
             Some(_) => Vec::new(),
             None => places.to_vec(),
         };
         let route = match daemon(places)? {
             Some(daemon) => Route::Daemon(daemon),
-            None => Route::Local(LocalPool::open(places, read_only)?),
+            None => Route::Local(LocalPool::open(places, key, purpose)?),
         };
         Ok(Self { disks, route })
     }
 
     pub fn ask(&mut self, request: Request) -> anyhow::Result<Response> {
         match &mut self.route {
-            Route::Local(local) => Ok(local.handler.handle(request)?),
+            Route::Local(LocalPool { handler: Some(handler), .. }) => Ok(handler.handle(request)?), Route::Local(local) => Ok(handle_locked(&local.pool, request)?),
             Route::Daemon(daemon) => daemon.ask(request)?.context(
                 "the pool was unmounted meanwhile; mount it again, and see in `qcfs status` what is left to do",
             ),
@@ -155,6 +175,19 @@ impl Target {
             if report.status.state == State::Unavailable {
                 let text = format!("the {work} cannot go on\n{}", status::text(&report, false));
                 return Err(Refusal::Unavailable(text).into());
+            }
+            if report
+                .status
+                .encryption
+                .as_ref()
+                .is_some_and(|it| it.locked)
+                && report
+                    .status
+                    .warnings
+                    .iter()
+                    .any(|it| it.contains("waiting for the key"))
+            {
+                bail!("the rest of the {work} takes the key; it goes on when the pool is mounted");
             }
             for warning in report
                 .status
@@ -197,24 +230,39 @@ impl Target {
 }
 
 impl LocalPool {
-    fn open(disks: &[Address], read_only: bool) -> anyhow::Result<Self> {
+    fn open(disks: &[Address], key: &KeyArgs, purpose: Purpose) -> anyhow::Result<Self> {
         let options = pool::Options {
-            read_only,
+            read_only: matches!(purpose, Purpose::Inspect | Purpose::Read),
+            key: if matches!(purpose, Purpose::Inspect | Purpose::Upkeep) {
+                Key::Unneeded
+            } else {
+                Key::Needed
+            },
             scrub_interval: None,
             ..pool::Options::default()
         };
-        let fs = Fs::on(open::when_free(disks, &options)?, fs::Options::default())?;
+        let pool = key
+            .read()?
+            .open(&options, |options| open::when_free(disks, options))?;
+        let fs = (!pool.is_locked())
+            .then(|| Fs::on(pool.clone(), fs::Options::default()))
+            .transpose()?;
         let local = Self {
-            handler: Handler::new(fs, None),
+            pool,
+            handler: fs.clone().map(|fs| Handler::new(fs, None)),
             is_open: true,
         };
-        local.handler.fs.start().context("cannot start threads")?;
+        fs.map_or_else(|| local.pool.start(), |fs| fs.start())
+            .context("cannot start threads")?;
         Ok(local)
     }
 
     fn close(&mut self) -> Result<(), Refusal> {
         match std::mem::take(&mut self.is_open) {
-            true => Ok(self.handler.fs.close()?),
+            true => Ok(self
+                .handler
+                .as_ref()
+                .map_or_else(|| self.pool.close_locked(), |it| it.fs.close())?),
             false => Ok(()),
         }
     }

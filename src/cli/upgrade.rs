@@ -2,6 +2,7 @@
 
 use super::exit::Exit;
 use super::output::say;
+use super::target::Purpose;
 use super::target::{Target, TargetArg};
 use crate::control::Request;
 use crate::pool::format::NEWEST_VERSION;
@@ -25,8 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
-    let places = &args.target.places;
-    let mut target = Target::open_with(places, args.dry_run)?;
+    let mut target = Target::open(&args.target, Purpose::change_unless(args.dry_run))?;
     let version = target.report(false)?.status.format.version;
     let outcome = if version == NEWEST_VERSION {
         format!("The pool has format {version}, which is the newest.")

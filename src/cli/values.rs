@@ -9,6 +9,7 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use super::output::shown;
 use crate::disk::Address;
+use crate::pool::Compression;
 use crate::pool::Limit;
 use crate::text::printable;
 
@@ -138,6 +139,19 @@ pub fn limit() -> impl TypedValueParser<Value = Limit> {
                 .map_err(|error| error.to_string())?,
         })
     })
+}
+
+pub fn compression(text: &str) -> Result<Compression, String> {
+    let text = text.trim().to_ascii_lowercase();
+    let name = if ["none", "no"].contains(&text.as_str()) {
+        "off"
+    } else {
+        &text
+    };
+    Compression::ALL
+        .into_iter()
+        .find(|it| it.name() == name)
+        .ok_or("give off, lz4 or zstd".into())
 }
 
 fn is_off(text: &str) -> bool {

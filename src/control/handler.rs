@@ -9,6 +9,7 @@ use crate::disk::Address;
 use crate::fs::Fs;
 use crate::pool::Change;
 use crate::pool::Refusal;
+use crate::pool::{self, Pool};
 
 pub struct Handler {
     pub fs: Arc<Fs>,
@@ -57,6 +58,17 @@ impl Handler {
                 if !new.limits.is_empty() {
                     pool.set_limits(&new.limits)?;
                 }
+                new.compression
+                    .into_iter()
+                    .try_for_each(|it| pool.set_compression(it))?;
+                self.fs.commit_settings()?;
+            }
+            Request::AddKey(new) => {
+                pool.add_key(&new)?;
+                self.fs.commit_settings()?;
+            }
+            Request::RemoveKey(number) => {
+                pool.remove_key(number)?;
                 self.fs.commit_settings()?;
             }
             Request::AddSpare(disk) => {
@@ -109,6 +121,27 @@ impl Handler {
     }
 }
 
+/// Carries out a request on an encrypted pool that is open without its key.
+pub fn handle_locked(pool: &Pool, request: Request) -> Result<Response, Refusal> {
+    match request {
+        Request::Status { probe } => {
+            if probe {
+                pool.refresh();
+            }
+            return Ok(Response::Status(locked_report(pool).into()));
+        }
+        Request::Repair { disks } => pool.request_repair(&disks)?,
+        Request::Scrub => pool.request_scrub()?,
+        Request::Limit { bytes_per_second } => pool.set_background_rate(bytes_per_second),
+        Request::Replace { old, new } => pool.replace(&old, &new)?,
+        Request::AddSpare(disk) => pool.add_spare(&disk)?,
+        Request::RemoveSpare(disk) => pool.remove_spare(&disk)?,
+        Request::Commit => pool.commit_locked(false)?,
+        _ => return Err(pool::Error::Locked.into()),
+    }
+    Ok(Response::Done)
+}
+
 /// A pool that stored itself in itself would deadlock, and a mount point in a disk hides its files.
 pub fn check_disjoint(disk: &Address, mount_point: &Address) -> Result<(), Refusal> {
     let cause = if disk == mount_point {
@@ -123,4 +156,12 @@ pub fn check_disjoint(disk: &Address, mount_point: &Address) -> Result<(), Refus
     Err(Refusal::Other(format!(
         "{cause}; choose places that are outside each other"
     )))
+}
+
+pub fn locked_report(pool: &Pool) -> Report {
+    Report {
+        status: pool.status(),
+        unnamed_damage: pool.is_damaged(),
+        mount_point: None,
+    }
 }

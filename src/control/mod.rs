@@ -25,12 +25,14 @@ mod wire;
 use serde::{Deserialize, Serialize};
 
 pub use client::Connection;
-pub use handler::{Handler, check_disjoint};
+pub use handler::{Handler, check_disjoint, handle_locked, locked_report};
 pub use remount::MountRequest;
 pub use server::Server;
 
 use crate::disk::Address;
+use crate::pool::Compression;
 use crate::pool::Refusal;
+use crate::pool::crypto::SlotKey;
 use crate::pool::status::{Shape, Status};
 use crate::pool::{Change, Limit};
 
@@ -70,12 +72,15 @@ pub enum Request {
     /// A reshape that `Reshape` cannot express. A daemon that lacks it refuses it.
     Restripe(Change),
     Set(NewSettings),
+    AddKey(SlotKey),
+    RemoveKey(u32),
 }
 
 /// What `qcfs set` changes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NewSettings {
     pub limits: Vec<Limit>,
+    pub compression: Option<Compression>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -16,6 +16,7 @@ pub mod remote;
 mod rules;
 #[cfg(any(test, fuzzing))]
 pub mod sim;
+pub mod sketch;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -136,6 +137,11 @@ pub trait Disk: Send + Sync {
     fn combine(&self, request: &Combine) -> Result<Combined> {
         blocks::combine(request, |offset, len| self.get(&request.name, offset, len))
     }
+    /// Checks runs of blocks and returns a sketch of each, or `None` if a block is bad.
+    fn sketch(&self, request: &sketch::Sketching) -> Result<Option<Vec<sketch::Sketch>>> {
+        sketch::sketch(request, |offset, len| self.get(&request.name, offset, len))
+    }
+
     /// How often this site, on opening the home to write, has found shards added or deleted by someone
     /// else since it last wrote there. A disk that cannot tell says 0. Does not block.
     fn outside_changes(&self) -> u64 {
@@ -177,7 +183,7 @@ pub enum Access {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
     Local,
-    /// Across a network, and [`Disk::combine`] runs at the far end.
+    /// Across a network, and [`Disk::combine`] and [`Disk::sketch`] run at the far end.
     Host,
     /// Across a network, and only stored bytes can be fetched.
     Store,

@@ -101,7 +101,7 @@ impl Fs {
             changed,
             ..
         } = node.inode;
-        let now = Time::now();
+        let now = Time::from(self.pool().clock().wall());
         let atime = match node.inode.is_directory() {
             true => self.atime.read().directories,
             false => self.atime.read().files,
@@ -132,7 +132,7 @@ impl Fs {
 }
 
 fn apply(txn: &mut Txn<'_>, caller: &Caller<'_>, node: &mut Node, change: &Change) -> Result<()> {
-    let now = Time::now();
+    let now = txn.now();
     let given_away = change.uid.or(change.gid).is_some();
     if change.clear_setid || given_away {
         caller.clear_setid(&mut node.inode);

@@ -105,8 +105,7 @@ impl Fs {
     }
 }
 
-fn blank(mode: u32, uid: u32, gid: u32) -> Inode {
-    let now = Time::now();
+fn blank(mode: u32, uid: u32, gid: u32, now: Time) -> Inode {
     let mut inode = Inode {
         mode,
         uid,
@@ -120,10 +119,10 @@ fn blank(mode: u32, uid: u32, gid: u32) -> Inode {
     inode
 }
 
-pub fn empty_root() -> Inode {
+pub fn empty_root(now: Time) -> Inode {
     Inode {
         parent: ROOT,
-        ..blank(S_IFDIR | 0o755, geteuid().as_raw(), getegid().as_raw())
+        ..blank(S_IFDIR | 0o755, geteuid().as_raw(), getegid().as_raw(), now)
     }
 }
 
@@ -135,7 +134,8 @@ pub fn make(
     ino: InodeNumber,
     new: &New<'_>,
 ) -> Result<Node> {
-    let mut inode = blank(new.mode & 0xffff, caller.uid, caller.gid);
+    let now = txn.now();
+    let mut inode = blank(new.mode & 0xffff, caller.uid, caller.gid, now);
     if parent.inode.mode & S_ISGID != 0 {
         inode.gid = parent.inode.gid;
         if inode.is_directory() {

@@ -79,7 +79,8 @@ impl Fs {
                 txn.remove(Key::Orphan(ino));
             }
             node.inode.links += 1;
-            attach(txn, &mut parent, name, &mut node, None, Time::now())?;
+            let now = txn.now();
+            attach(txn, &mut parent, name, &mut node, None, now)?;
             txn.save(&parent)?;
             txn.save(&node)?;
             Ok(node)
@@ -96,7 +97,7 @@ impl Fs {
 
     fn remove_name(&self, parent: InodeNumber, name: &[u8], directory: bool) -> Result<()> {
         self.change(Need::Nothing, |txn| {
-            let now = Time::now();
+            let now = txn.now();
             let mut parent = txn.directory(parent)?;
             let link = find(txn, parent.ino, name)?.ok_or(Errno::NOENT)?;
             let mut node = linked(txn, link)?;

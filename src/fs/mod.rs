@@ -157,7 +157,8 @@ impl Fs {
         }
         self.store().admit(Need::Nothing)?;
         self.store().transact(Origin::Background, |txn| {
-            txn.set(Key::Inode(ROOT), &create::empty_root())?;
+            let root = create::empty_root(txn.now());
+            txn.set(Key::Inode(ROOT), &root)?;
             txn.set(Key::Counter, &Counter(ROOT.0 + 1))
         })?;
         self.store().commit()

@@ -8,7 +8,6 @@ use super::directory::{attach, detach, drop_link, find, linked};
 use super::error::require;
 use super::typed::TypedTxn;
 use super::{Caller, Fs, InodeNumber, New, Node, ROOT, Result, create};
-use crate::meta::records::Time;
 use crate::meta::{Need, Origin, Txn};
 use crate::pool;
 
@@ -57,7 +56,7 @@ fn rename(
     how: Rename,
     whiteout: Option<InodeNumber>,
 ) -> Result<()> {
-    let now = Time::now();
+    let now = txn.now();
     // The old directory is the first and the new one is the last, also when they are one.
     let mut parents = vec![txn.directory(from.0)?];
     if to.0 != from.0 {

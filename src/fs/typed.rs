@@ -7,6 +7,7 @@ use super::error::require;
 use super::{Fs, InodeNumber, Node, ROOT, Result, create};
 use crate::meta::Txn;
 use crate::meta::keys::Key;
+use crate::meta::records::Time;
 use crate::meta::records::{Inode, Record};
 use crate::pool;
 
@@ -21,7 +22,7 @@ pub trait TypedTxn {
         let inode = match self.record::<Inode>(Key::Inode(ino))? {
             Some(inode) => inode,
             // The pool has never been opened for writing.
-            None if ino == ROOT => create::empty_root(),
+            None if ino == ROOT => create::empty_root(Time::now()),
             None => return Err(Errno::NOENT.into()),
         };
         Ok(Node { ino, inode })

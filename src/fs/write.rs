@@ -8,7 +8,7 @@ use super::attributes::clear_capabilities;
 use super::error::require;
 use super::typed::{TypedTxn, require_file};
 use super::{Caller, Fs, InodeNumber, Node, Result, extents};
-use crate::meta::records::{MAX_FILE_BYTES, Time};
+use crate::meta::records::MAX_FILE_BYTES;
 use crate::meta::{Need, Origin, Txn};
 use crate::pool::{self, Tag};
 
@@ -172,6 +172,6 @@ impl Fs {
 
 fn mark_written(txn: &mut Txn<'_>, node: &mut Node) -> Result<()> {
     require_file(node)?;
-    node.inode.mark_modified(Time::now());
+    node.inode.mark_modified(txn.now());
     clear_capabilities(txn, node)
 }

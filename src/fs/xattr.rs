@@ -7,7 +7,7 @@ use super::error::require;
 use super::typed::TypedTxn;
 use super::{Caller, Fs, InodeNumber, Node, Result};
 use crate::meta::keys::Key;
-use crate::meta::records::{MAX_NAME_BYTES, Time};
+use crate::meta::records::MAX_NAME_BYTES;
 use crate::meta::{Need, Txn};
 use crate::pool;
 
@@ -76,7 +76,7 @@ impl Fs {
             } else {
                 put(txn, &mut node, name, Some(value))?;
             }
-            node.inode.changed = Time::now();
+            node.inode.changed = txn.now();
             Ok(txn.save(&node)?)
         })
     }
@@ -87,7 +87,7 @@ impl Fs {
             let mut node = txn.node(ino)?;
             let existed = put(txn, &mut node, name, None)?;
             require(existed || is_acl(name), Errno::NODATA)?;
-            node.inode.changed = Time::now();
+            node.inode.changed = txn.now();
             Ok(txn.save(&node)?)
         })
     }

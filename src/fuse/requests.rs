@@ -384,7 +384,7 @@ impl Filesystem for Requests {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let space = self.fs.pool().space();
-        let total_bytes = space.used_bytes.saturating_add(space.free_bytes);
+        let parts = [space.stored_bytes, space.snapshot_bytes, space.reserved_bytes]; let total_bytes = parts.into_iter().fold(space.free_bytes, u64::saturating_add);
         let [blocks, free] = [total_bytes, space.free_bytes].map(|n| n / u64::from(BLOCK_BYTES));
         let [inodes, free_inodes] = [total_bytes, space.free_bytes].map(|n| n / INODE_BYTES);
         let name_bytes = MAX_NAME_BYTES as u32;

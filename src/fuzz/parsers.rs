@@ -26,7 +26,8 @@ const ACCOUNT: Account = Account::new(pool::SegmentId(5), Kind::Data, 30_024, 30
 fn segment() -> Segment {
     let hashes = Hashes {
         data: 1 << 100,
-        shards: vec![1, 2, 3],
+        shards: vec![[1; 8]; 3],
+        sums: vec![[2; 8]; 4],
     };
     Segment {
         hashes: Some(hashes.into()),

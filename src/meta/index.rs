@@ -120,7 +120,7 @@ impl Index {
     pub fn read_view(&self) -> Result<ReadView> {
         let former = self.former.as_ref().zip(self.header.former.as_ref());
         let former = former
-            .map(|(tree, (_, boundary))| Ok((tree.view()?, boundary.clone())))
+            .map(|(tree, (_, boundary))| Ok::<_, Error>((tree.view()?, boundary.clone())))
             .transpose()?;
         Ok(ReadView {
             view: self.tree.view()?,

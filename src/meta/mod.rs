@@ -70,7 +70,12 @@ pub enum Origin {
 impl Store {
     /// Opens the index and replays the journal. If the pool is writable, commits.
     pub fn open(pool: Arc<Pool>) -> std::result::Result<Arc<Self>, Refusal> {
-        let opened = Index::check_format(&pool).and_then(|()| Ok(Self::recover(&pool)?));
+        let opened = if pool.is_locked() {
+            Err(Error::Locked.into())
+        } else {
+            Index::check_format(&pool)
+        };
+        let opened = opened.and_then(|()| Ok(Self::recover(&pool)?));
         opened.map(Arc::new).inspect_err(|_| pool.release())
     }
 

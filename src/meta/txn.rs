@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::overlay::{Change, Layer};
+use super::records::Time;
 use super::{Entries, Origin, Store};
 use crate::pool::{Error, Place, Result};
 
@@ -198,6 +199,10 @@ impl Txn<'_> {
                 own,
             ])
         })
+    }
+
+    pub fn now(&self) -> Time {
+        self.store.pool.clock().wall().into()
     }
 
     pub fn put(&mut self, key: &[u8], value: Vec<u8>) {

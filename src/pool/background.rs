@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::{Pool, Refusal};
 use crate::disk::Address;
 
-const TICK: Duration = Duration::from_secs(1);
+pub(super) const TICK: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Threads(Mutex<Vec<JoinHandle<()>>>);
@@ -45,6 +45,10 @@ impl Threads {
 
 impl Pool {
     pub fn start(self: &Arc<Self>) -> io::Result<()> {
+        if self.is_locked() {
+            self.threads
+                .spawn(self, "qcfs-commit", Self::commit_locked_if_due)?;
+        }
         self.threads.spawn(self, "qcfs-probe", |pool| {
             pool.tick();
             pool.context.signals.stop.wait(TICK);

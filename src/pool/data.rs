@@ -117,8 +117,19 @@ impl Pool {
         self.catalog.damaged_data()
     }
 
+    pub fn is_damaged(&self) -> bool {
+        self.damage.is_any_lost()
+    }
+
     pub fn lose_metadata(&self) {
         self.damage.set_metadata_lost(true);
+    }
+
+    /// Whether a segment of data has hashes. `None` for any other.
+    #[cfg(test)]
+    pub fn is_hashed_data(&self, number: SegmentId) -> Option<bool> {
+        let segment = self.catalog.segment(number).ok()??;
+        (segment.kind == super::format::segment::Kind::Data).then_some(segment.hashes.is_some())
     }
 
     #[cfg(test)]

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 
 use super::Place;
+use super::crypto::{CryptoError, Keyring};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -23,6 +24,8 @@ pub enum Error {
     Full,
     #[error("the pool is read-only")]
     ReadOnly,
+    #[error("the pool is encrypted, and that takes its key")]
+    Locked,
 }
 
 impl Error {
@@ -62,6 +65,9 @@ pub enum Refusal {
     /// The pool is there, and its newest state cannot be read.
     #[error("{0}")]
     Unavailable(String),
+    /// One of these slots must be opened first. Nothing has been written.
+    #[error("the pool is encrypted; give its key with --key-file FILE or --key-command COMMAND")]
+    Locked(Box<Keyring>),
     #[error("{0}")]
     Other(String),
 }
@@ -82,7 +88,21 @@ impl From<Error> for Refusal {
                 "the pool cannot be used: {error}; see `qcfs status`, and bring back missing disks"
             )),
             Error::Full => Self::Other(format!("{error}; free some space on the disks")),
-            Error::Moved | Error::ReadOnly => Self::Other(error.to_string()),
+            Error::Moved | Error::ReadOnly | Error::Locked => Self::Other(error.to_string()),
         }
+    }
+}
+
+impl From<CryptoError> for Error {
+    /// The kernel or the library has run short of something.
+    fn from(error: CryptoError) -> Self {
+        tracing::error!("{error}");
+        Self::Unavailable
+    }
+}
+
+impl From<CryptoError> for Refusal {
+    fn from(error: CryptoError) -> Self {
+        Self::Other(error.to_string())
     }
 }

@@ -14,11 +14,13 @@ mod choose;
 mod commit;
 mod compaction;
 mod context;
+pub mod crypto;
 mod damage;
 mod data;
 mod error;
 pub mod format;
 mod io;
+mod locked;
 mod membership;
 mod monitor;
 mod open;
@@ -30,6 +32,7 @@ mod repair;
 mod report;
 mod reshape;
 mod scrub;
+mod settings;
 pub mod status;
 mod store;
 #[cfg(test)]
@@ -44,8 +47,9 @@ pub use catalog::{Entry, decode_node};
 pub use catalog::{PAGE_BYTES, Page, Pages};
 pub use commit::{Committer, Urgency};
 pub use error::{Error, Refusal, Result};
+pub use format::frames::Compression;
 pub use open::Blueprint;
-pub use options::Options;
+pub use options::{Key, Options};
 pub use place::{Place, SegmentId, Tag};
 pub use placement::{OVERHEAD_BYTES, USUAL_WIDTH, Wish};
 pub use reshape::{Change, Limit};
@@ -149,7 +153,6 @@ impl Pool {
         self.log.last_checksum()
     }
 
-    #[cfg(test)]
     pub fn clock(&self) -> &crate::clock::Clock {
         &self.context.options.clock
     }

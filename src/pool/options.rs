@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::crypto::PoolKey;
 use super::status::Event;
 use crate::clock::Clock;
 use crate::disk::{Address, Site};
@@ -12,8 +13,22 @@ pub type Sites = Arc<dyn Fn(&Address) -> Arc<dyn Site> + Send + Sync>;
 /// Must not block.
 pub type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
 
+/// What a command has, or needs, to open a pool that is encrypted.
+#[derive(Clone, Default)]
+pub enum Key {
+    /// Such a pool is refused with its slots, so that one can be opened.
+    #[default]
+    Needed,
+    /// The same, and a pool that is not encrypted is refused too.
+    Expected,
+    /// Such a pool is opened for its upkeep alone.
+    Unneeded,
+    Given(Arc<PoolKey>),
+}
+
 #[derive(Clone)]
 pub struct Options {
+    pub key: Key,
     pub sites: Sites,
     pub clock: Clock,
     /// Take no lock and write nothing.
@@ -54,6 +69,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             sites: Arc::new(crate::disk::sites()),
+            key: Key::default(),
             clock: Clock::default(),
             read_only: false,
             deadline: Duration::from_secs(30),

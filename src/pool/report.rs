@@ -4,6 +4,7 @@ use super::format::layout::{Class, Layout};
 use super::format::root::Role;
 use super::membership::Roster;
 use super::status::{CodeStatus, FormatStatus, Progress, Repair, Space, Status, Upgrade};
+use super::status::{Encryption, KeyStatus};
 use super::status::{LayoutStatus, Settings};
 use super::{Error, Pool};
 use std::collections::BTreeMap;
@@ -15,9 +16,44 @@ const NO_ROOM_TO_COMMIT: &str = "Changes cannot be made durable, as a disk's fil
 
 impl Pool {
     pub fn space(&self) -> Space {
+        let (contents, free_bytes) = (self.catalog.contents(), self.appender.free_bytes());
+        let (logical, all) = (&contents.logical, contents.physical.segment_bytes());
+        if self.is_locked() {
+            return Space {
+                used_bytes: all,
+                stored_bytes: all,
+                free_bytes,
+                ..Space::default()
+            };
+        }
+        let nodes = contents
+            .physical
+            .tree
+            .accounts
+            .values()
+            .chain(logical.tree.accounts.values());
+        let stored = nodes
+            .fold(all, |left, it| left.saturating_sub(it.len.into()))
+            .min(logical.framed_bytes);
+        let shrunk = |bytes: u64| {
+            (u128::from(bytes) * u128::from(stored))
+                .checked_div(logical.framed_bytes.into())
+                .map_or(bytes, |it| it as u64)
+        };
+        let used_bytes = self.catalog.used_bytes();
+        // What no root has yet may not compress as the rest has.
+        let settled = used_bytes.min(
+            logical
+                .data
+                .live_bytes
+                .saturating_add(logical.pages.live_bytes),
+        );
         Space {
-            used_bytes: self.catalog.used_bytes(),
-            free_bytes: self.appender.free_bytes(),
+            used_bytes,
+            free_bytes,
+            stored_bytes: shrunk(settled) + (used_bytes - settled),
+            snapshot_bytes: shrunk(logical.held_bytes),
+            reserved_bytes: 0,
         }
     }
 
@@ -29,6 +65,7 @@ impl Pool {
         let scrub = self.scrubber.status();
         let roster = self.membership.view();
         let health = roster.health(options, repair.pending);
+        let settings = Some(roster.settings).filter(|_| !self.is_locked());
         let is_full = self.log.last_failure() == Some(Error::Full);
         let warnings = (roster.is_unproven.then(|| UNPROVEN.to_owned()).into_iter())
             .chain(self.reshaper.stall())
@@ -57,8 +94,22 @@ impl Pool {
                     .filter(|it| it.narrows)
                     .map(|it| it.parity()),
                 width: roster.spread.as_ref().map(|it| it.width),
+                compress: settings.map(|it| it.compression),
+                keep: settings.map(|it| it.keep),
             },
             risks: roster.risks(),
+            encryption: roster.keyring.as_ref().map(|keyring| Encryption {
+                cipher: keyring.cipher_name().into(),
+                locked: self.is_locked(),
+                keys: keyring
+                    .slots()
+                    .iter()
+                    .map(|it| KeyStatus {
+                        number: it.number,
+                        added_at: it.added_at,
+                    })
+                    .collect(),
+            }),
             read_only: self.monitor.read_only_reason(&roster),
             warnings: warnings.collect(),
             disks: health.disks,

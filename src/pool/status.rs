@@ -1,5 +1,7 @@
 //! What a pool says about itself. The field names are those of `qcfs status --json`.
 
+use super::format::frames::Compression;
+use super::format::settings::Keep;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,6 +21,8 @@ pub struct Status {
     pub layouts: Vec<LayoutStatus>,
     #[serde(default)]
     pub settings: Settings,
+    #[serde(default)]
+    pub encryption: Option<Encryption>,
     /// Why nothing can be written, if so.
     pub read_only: Option<String>,
     /// Things that the user should know, each a sentence.
@@ -85,6 +89,21 @@ pub struct LayoutStatus {
     pub bytes: u64,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Encryption {
+    pub cipher: String,
+    /// The pool is open without its key, so nothing is known of its files.
+    pub locked: bool,
+    pub keys: Vec<KeyStatus>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct KeyStatus {
+    pub number: u32,
+    /// Seconds since 1970.
+    pub added_at: u64,
+}
+
 /// What a user has chosen, and the pool keeps.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Settings {
@@ -92,6 +111,9 @@ pub struct Settings {
     pub parity: Option<usize>,
     /// Present if stripes need not take all disks.
     pub width: Option<usize>,
+    /// `None` without the key.
+    pub compress: Option<Compression>,
+    pub keep: Option<Keep>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -153,8 +175,18 @@ pub struct Errors {
 /// In bytes of file data.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Space {
+    /// Before compression.
     pub used_bytes: u64,
     pub free_bytes: u64,
+    /// What the used bytes take after compression, without redundancy.
+    #[serde(default)]
+    pub stored_bytes: u64,
+    /// What only snapshots hold, likewise.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
+    /// What `fallocate` has claimed, and nothing has been written to.
+    #[serde(default)]
+    pub reserved_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -25,8 +25,8 @@ use super::repair::Repairer;
 use super::store::SegmentStore;
 use super::{Options, Place, Result, Tag};
 use crate::code::Code;
+use crate::disk::Address;
 use crate::disk::sim::{self, Operation, World};
-use crate::disk::{Address, Survey};
 use crate::pool::format::layout::Layout;
 
 pub const TAG: Tag = Tag {
@@ -57,12 +57,31 @@ pub fn bytes(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// Bytes that compress about as text does.
+pub fn prose(seed: u64, len: usize) -> Vec<u8> {
+    let words = [
+        "the ",
+        "pool ",
+        "keeps ",
+        "each ",
+        "shard ",
+        "on a disk ",
+        "of its own, ",
+        "and repairs it.\n",
+    ];
+    let mut rng = fastrand::Rng::with_seed(seed);
+    std::iter::repeat_with(|| words[rng.usize(..words.len())].bytes())
+        .flatten()
+        .take(len)
+        .collect()
+}
+
 impl Rig {
     /// Three disks, of which any two hold everything, and segments of 512 KiB.
     pub fn new() -> Self {
         let world = World::new(0);
         let options = Options::simulated(&world, 1);
-        let context = Context::new(5, MountId(6), &options);
+        let context = Context::new(5, MountId(6), false, &options);
         let disks = Vec::from(["/d0", "/d1", "/d2"].map(|it| Address::of_path(it.into())));
         let label = |seat| Label {
             pool: 5,
@@ -88,7 +107,8 @@ impl Rig {
         };
         let mut roster = Roster::of_root(&root, History::default(), context.now()).unwrap();
         for home in &homes {
-            roster.seat(home.label.member, &Survey::default(), home, &options);
+            let survey = world.site(&home.address).survey().unwrap();
+            roster.seat(home.label.member, &survey, home, &options);
         }
         Self {
             membership: Membership::new(&context, roster),
@@ -229,11 +249,8 @@ impl Rig {
         let mut open = self.store().begin_segment(Kind::Data);
         let place = open.add(TAG, bytes).unwrap();
         let sealed = open.seal();
-        (
-            self.store().put(&sealed).unwrap().segment,
-            sealed.account,
-            place,
-        )
+        let (written, account) = self.store().put(&sealed).unwrap();
+        (written.segment, account, place)
     }
 
     /// Also lists it, and counts its bytes as live.

@@ -33,6 +33,8 @@ pub enum Fault {
     Rot,
     LostObject,
     CutShort,
+    /// Under right checksums. Only the key lets a read see through them.
+    WrongBytes,
 }
 
 impl Fault {
@@ -60,7 +62,12 @@ impl Fault {
         Self::OldCopy,
     ];
     /// Only a scrub is sure to find these.
-    pub const SILENT: [Self; 3] = [Self::Rot, Self::LostObject, Self::CutShort];
+    pub const SILENT: [Self; 4] = [
+        Self::Rot,
+        Self::LostObject,
+        Self::CutShort,
+        Self::WrongBytes,
+    ];
 
     pub fn is_full(self) -> bool {
         matches!(self, Self::Full | Self::OverQuota)
@@ -96,6 +103,13 @@ impl Fault {
                 for name in place.objects().into_keys().chain(["journal".into()]) {
                     if rng.f64() < 2.0 * odds {
                         rot(place, &name, rng);
+                    }
+                }
+            }
+            Self::WrongBytes => {
+                for name in place.objects().into_keys().filter(|it| it.contains('/')) {
+                    if rng.f64() < 2.0 * odds {
+                        place.falsify(&name);
                     }
                 }
             }

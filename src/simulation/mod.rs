@@ -1,6 +1,7 @@
 //! The real pool, index and filesystem on simulated disks, under faults that replay from a seed.
 //! `docs/testing.md` says what is checked, and how to run more seeds or replay one.
 
+mod falsify;
 mod fault;
 mod oracle;
 mod race;

@@ -11,6 +11,7 @@ use crate::fs::testing::{audit, snapshot};
 use crate::fs::{self, Atime, Fs};
 use crate::pool::format::sectors::SECTOR;
 use crate::pool::status::{DiskState, State};
+use crate::pool::{self, Pool};
 use crate::pool::{Refusal, Urgency};
 
 const MOST_STEPS: usize = 2000;
@@ -91,7 +92,42 @@ impl Run {
             _ => "the disks stay as they are".into(),
         };
         self.tell(event);
+        if self.trouble.is_encrypted
+            && self.trouble.is_calm()
+            && self.k > 1
+            && !self.is_changing
+            && self.rng.bool()
+        {
+            self.keep_up_without_key();
+        }
         self.mount()
+    }
+
+    /// Repairs a disk and scrubs while the journal cannot be read, and may die in that too.
+    fn keep_up_without_key(&mut self) {
+        let struck = self.trouble.strike();
+        self.tell(format!("upkeep without the key; {}", list(struck)));
+        if self.rng.bool() {
+            self.doom();
+        }
+        let options = pool::Options {
+            key: pool::Key::Unneeded,
+            ..self.options()
+        };
+        if let Ok(pool) = Pool::open(&self.trouble.disks, options) {
+            let _ = (
+                pool.commit_locked(false),
+                pool.request_repair(&[]),
+                pool.request_scrub(),
+            );
+            for _ in 0..self.rng.usize(..60) {
+                if !pool.work() || pool.urgency() == Urgency::Now {
+                    let _ = pool.commit_locked(false);
+                }
+            }
+            let _ = pool.close_locked();
+        }
+        self.world.restart();
     }
 
     /// Does what the threads of a mount do, until there is nothing left.

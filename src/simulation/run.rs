@@ -16,8 +16,10 @@ use crate::fs::testing::{Operation, State, assert_same, contents, snapshot};
 use crate::fs::{self, Allocate, Fs};
 use crate::pool::Change;
 use crate::pool::Wish;
+use crate::pool::crypto::{Entropy, Secret, SlotKey};
 use crate::pool::status::DiskState;
 use crate::pool::{self, Blueprint, Page, Pool};
+use crate::pool::{Compression, Refusal};
 
 const STEPS: usize = 160;
 const CODES: [(&str, usize); 14] = [
@@ -154,13 +156,29 @@ impl Run {
             2 - u8::from(is_v1)
         ));
         let disks: Vec<Address> = (0..members).map(|_| self.new_disk()).collect();
+        self.trouble.is_encrypted = !is_v1 && self.rng.u8(..3) == 0;
+        let secret = Secret::new(b"open sesame");
+        let first_key = self
+            .trouble
+            .is_encrypted
+            .then(|| SlotKey::new(&secret, &Entropy::new(Some(0))).unwrap());
+        let compression = Some(Compression::ALL[self.rng.usize(..3)]).filter(|_| !is_v1);
+        self.tell(format!("{compression:?}, {first_key:?}"));
         let blueprint = Blueprint {
             is_v1,
             wish,
+            compression,
+            first_key,
             ..Blueprint::default()
         };
         Pool::format(&disks, &blueprint, &self.options()).unwrap();
         self.was_v1 = is_v1;
+        if self.trouble.is_encrypted {
+            let Err(Refusal::Locked(keyring)) = Pool::open(&disks, self.options()) else {
+                panic!("it opens with no key")
+            };
+            self.options.key = pool::Key::Given(keyring.unlock(&secret).unwrap().unwrap().0.into());
+        }
         self.versions = if is_v1 { 1..=1 } else { 2..=2 };
         self.k = k_of(spec, n);
         self.trouble.tolerance = n - self.k;
@@ -279,6 +297,7 @@ impl Run {
             170 => drop(fs.pool().request_repair(&[])),
             171..174 => self.change_disks(fs),
             174 => self.upgrade(fs)?,
+            175 | 176 => self.falsify(fs)?,
             _ => self.meddle(),
         }
         Ok(())

@@ -34,6 +34,7 @@ pub struct Trouble {
     copies: BTreeMap<Address, Contents>,
     pub is_storm: bool,
     pub has_swapped: bool,
+    pub is_encrypted: bool,
 }
 
 impl Trouble {
@@ -51,6 +52,7 @@ impl Trouble {
             copies: BTreeMap::new(),
             is_storm: false,
             has_swapped: false,
+            is_encrypted: false,
         }
     }
 
@@ -85,7 +87,10 @@ impl Trouble {
             1 if !self.is_storm => &Fault::SILENT,
             _ => &Fault::PASSING,
         };
-        let fault = *self.rng.choice(faults)?;
+        let fault = *self
+            .rng
+            .choice(faults)
+            .filter(|&&it| it != Fault::WrongBytes || self.is_encrypted)?;
         self.inflict(&disk, fault).then_some((disk, fault))
     }
 

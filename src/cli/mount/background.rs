@@ -8,7 +8,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use anyhow::{Context, bail};
 
@@ -25,10 +25,8 @@ pub fn spawn(arguments: &[OsString]) -> anyhow::Result<Exit> {
         .and_then(|program| {
             let mut command = Command::new(program);
             command.arg0("qcfs").args(arguments);
-            command
-                .stdin(Stdio::null())
-                .stdout(writer)
-                .stderr(Stdio::null());
+            // It may have to read a key or ask for one.
+            command.stdout(writer);
             command.spawn()
         })
         .context("cannot start the daemon")?;
@@ -57,6 +55,13 @@ impl Parent {
         rustix::stdio::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
 
         Ok(Self(pipe.into()))
+    }
+
+    /// Lets go of the terminal or the pipes, before the daemon starts programs that would keep them open.
+    pub fn close_streams() -> io::Result<()> {
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        rustix::stdio::dup2_stdin(&null)?;
+        Ok(rustix::stdio::dup2_stderr(&null)?)
     }
 
     /// Leaves its session, and says how the start went.

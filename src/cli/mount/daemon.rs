@@ -50,12 +50,23 @@ impl Daemon {
 
         kernel::check_fuse(options.kernel.allow_other)?;
         let point = prepare::mount_point(args, &pool_options.spares)?;
+        let key = args.new.key.read()?;
+        if args.detached && !args.foreground {
+            super::background::Parent::close_streams()?;
+        }
         // A daemon must not keep the filesystem that it was started from busy.
         crate::disk::remote::remember_directory();
         std::env::set_current_dir("/")?;
         let atime = options.kernel.flags.atime;
         let mut remarks = Vec::new();
-        let fs = prepare::open(args, &pool_options, fs::Options { atime }, &mut remarks)?;
+        let fs = prepare::open(
+            args,
+            key,
+            &pool_options,
+            fs::Options { atime },
+            &mut remarks,
+        )?;
+        pool_options.key = fs.pool().key();
         if options.kernel.fsname.is_empty() {
             options.kernel.fsname = format!("qcfs-{:.8}", fs.pool().id());
         }

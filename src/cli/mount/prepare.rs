@@ -10,6 +10,7 @@ use rustix::fs::{Access, Mode, OFlags, StatVfsMountFlags};
 
 use super::Args;
 use crate::cli::output::shown;
+use crate::cli::secret::Given;
 use crate::cli::{init, kernel, open};
 use crate::code::Code;
 use crate::control::{Connection, check_disjoint, mounts};
@@ -75,18 +76,23 @@ fn check_writable(directory: &Path, is_mount_point: bool) -> anyhow::Result<()> 
 /// Opens the pool, making it first if that was asked for and none is there.
 pub fn open(
     args: &Args,
+    mut key: Given,
     options: &pool::Options,
     fs_options: fs::Options,
     remarks: &mut Vec<String>,
 ) -> anyhow::Result<Arc<Fs>> {
     check_not_a_disk(args, options)?;
     check_stripes(&args.new, &args.disks, options)?;
-    let open = || open::when_free(&args.disks, options);
-    let pool = match open() {
+    let options = &pool::Options {
+        key: args.new.expected_key(),
+        ..options.clone()
+    };
+    let open = |key: &Given| key.open(options, |options| open::when_free(&args.disks, options));
+    let pool = match open(&key) {
         Err(Refusal::NoPool(_)) if args.create => {
-            init::format(&args.disks, &args.new, options)?;
+            init::format(&args.disks, &args.new, &mut key, options)?;
             remarks.extend(init::remark_on_mix(&args.disks).map(String::from));
-            let pool = open()?;
+            let pool = open(&key)?;
             remarks.extend(init::remark_on_waste(&pool.status()));
             pool
         }

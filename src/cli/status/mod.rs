@@ -11,10 +11,14 @@ pub use text::{cost_text, scrub_text, stripes_text, summary, text};
 
 use super::exit::Exit;
 use super::output::{note, say};
+use super::secret::KeyArgs;
 use super::{target, values};
+use crate::control::locked_report;
 use crate::control::{Connection, Handler, Report, Request, Response};
 use crate::disk::Address;
 use crate::fs::{self, Fs};
+use crate::pool::Refusal;
+use crate::pool::status::Space;
 use crate::pool::status::State;
 use crate::pool::{self, Pool};
 
@@ -46,6 +50,8 @@ pub struct Args {
     /// The mount point, or disks of the pool
     #[arg(value_name = "TARGET", value_parser = values::address())]
     places: Vec<Address>,
+    #[command(flatten)]
+    key: KeyArgs,
 }
 
 pub fn run(args: Args) -> anyhow::Result<Exit> {
@@ -59,7 +65,7 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
         .transpose()?;
     let mut report = match from_daemon.flatten() {
         Some(report) => report,
-        None => inspect(&args.places)?,
+        None => inspect(&args.places, &args.key)?,
     };
     let mut shown = String::new();
     loop {
@@ -121,9 +127,10 @@ fn ask(daemon: &mut Connection, probe: bool) -> anyhow::Result<Option<Report>> {
     })
 }
 
-fn inspect(disks: &[Address]) -> anyhow::Result<Report> {
+fn inspect(disks: &[Address], key: &KeyArgs) -> anyhow::Result<Report> {
     let options = pool::Options {
         read_only: true,
+        key: pool::Key::Unneeded,
         ..pool::Options::default()
     };
     let mut report = Report {
@@ -132,9 +139,27 @@ fn inspect(disks: &[Address]) -> anyhow::Result<Report> {
         mount_point: None,
     };
     if report.status.state != State::Unavailable {
-        match Fs::open(disks, options, fs::Options::default()) {
-            Ok(fs) => {
-                let named = Handler::new(fs, None).report(false);
+        let look = |options: &pool::Options| {
+            let pool = Pool::open(disks, options.clone())?;
+            match pool.is_locked() {
+                true => Ok(locked_report(&pool)),
+                false => {
+                    Ok(Handler::new(Fs::on(pool, fs::Options::default())?, None).report(false))
+                }
+            }
+        };
+        let key = key.read()?;
+        match key.open(&options, look) {
+            Err(refusal @ Refusal::Other(_)) if key.is_some() => return Err(refusal.into()),
+            Ok(named) => {
+                (report.status.space, report.status.settings) = (
+                    Space {
+                        free_bytes: report.status.space.free_bytes,
+                        ..named.status.space
+                    },
+                    named.status.settings,
+                );
+                report.status.encryption = named.status.encryption;
                 report.status.damaged_files = named.status.damaged_files;
                 report.status.metadata_lost |= named.status.metadata_lost;
                 report.status.scrub = named.status.scrub;

@@ -10,6 +10,7 @@ use crate::cli::output::{count, size};
 use crate::cli::progress::fraction;
 use crate::control::Report;
 use crate::pool::status::LayoutStatus;
+use crate::pool::status::Space;
 use crate::pool::status::{
     CodeStatus, DiskState, FormatStatus, RepairCost, Scrub, ScrubKind, State, Status,
 };
@@ -45,9 +46,19 @@ pub fn text(report: &Report, colour: bool) -> String {
     rows.push(("code", stripes_text(status)));
     rows.extend(layouts(status));
     rows.push(("format", format_text(&status.format)));
+    rows.extend(status.encryption.iter().map(|it| {
+        (
+            "keys",
+            format!(
+                "{}, {}{}",
+                it.keys.len(),
+                it.cipher,
+                if it.locked { "; locked" } else { "" }
+            ),
+        )
+    }));
     if status.state != State::Unavailable {
-        let (used, free) = (size(status.space.used_bytes), size(status.space.free_bytes));
-        rows.push(("space", format!("{used} used, {free} free")));
+        rows.push(("space", space_text(status)));
     }
     rows.extend(work(status));
     rows.extend(status.spares.iter().map(|spare| ("spare", spare.clone())));
@@ -60,6 +71,30 @@ pub fn text(report: &Report, colour: bool) -> String {
     lines.extend(disk_table(status));
     lines.extend(damaged_files(&status.damaged_files));
     lines.join("\n")
+}
+
+fn space_text(status: &Status) -> String {
+    let Space {
+        used_bytes,
+        stored_bytes,
+        snapshot_bytes,
+        reserved_bytes,
+        free_bytes,
+    } = status.space;
+    let mut text = format!("{} used", size(used_bytes));
+    let ratio = used_bytes as f64 / stored_bytes.max(1) as f64;
+    if ratio >= 1.005 && stored_bytes > 0 {
+        text += &format!(", compressed {ratio:.2}x to {}", size(stored_bytes));
+    }
+    for (bytes, what) in [
+        (snapshot_bytes, "in snapshots"),
+        (reserved_bytes, "reserved"),
+    ] {
+        if bytes > 0 {
+            text += &format!(", {} {what}", size(bytes));
+        }
+    }
+    format!("{text}, {} free", size(free_bytes))
 }
 
 fn format_text(FormatStatus { version, features }: &FormatStatus) -> String {
@@ -146,7 +181,9 @@ fn next_steps(report: &Report) -> Vec<String> {
             "Some metadata is lost. Save the rest with `qcfs extract`, and make a new pool.".into(),
         );
     }
-    if report.unnamed_damage {
+    if report.unnamed_damage && status.encryption.as_ref().is_some_and(|it| it.locked) {
+        steps.push("Some data is beyond repair. Give the key to see in which files.".into());
+    } else if report.unnamed_damage {
         steps.push("The damaged files are still being looked up. Ask again.".into());
     } else if !status.damaged_files.is_empty() {
         steps.push("Restore the damaged files from a backup, or delete them.".into());

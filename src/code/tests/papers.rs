@@ -106,6 +106,10 @@ fn no_code_beats_the_cut_set_bound_and_the_optimal_ones_meet_it() {
         };
         let excess = figures.least_sent.sent_per_byte - bound;
         let near = (figures.spec.as_str(), code.n()) == ("near-msr:k=5", 7);
-        assert!((excess - f64::from(near)).abs() < 1e-9, "{figures:?}");
+        // `wise` gives up some traffic for shards of few symbols.
+        match code.family() {
+            Family::Wise => assert!(excess > -1e-9, "{figures:?}"),
+            _ => assert!((excess - f64::from(near)).abs() < 1e-9, "{figures:?}"),
+        }
     }
 }

@@ -6,6 +6,8 @@ use crate::disk::blocks::STRIDE;
 use crate::disk::rules::JOURNAL;
 
 const MOST_BURIED: usize = 16;
+/// Adding a multiple of CRC32's polynomial keeps the checksum.
+const POLYNOMIAL: [u8; 5] = [0x41, 0x06, 0x71, 0xdb, 0x01];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Damage {
@@ -29,6 +31,20 @@ impl Place {
         let changed = self.spoil(&mut bytes, 0, damage);
         self.edit(name, |stored| *stored = bytes);
         changed
+    }
+
+    /// Changes some bytes of the last block of a shard, so that its checksum stays right.
+    pub fn falsify(&mut self, name: &str) {
+        let Some(len) = self.stored(name).map(|it| it.len()).filter(|&it| it >= 64) else {
+            return;
+        };
+        let at = len - 4 - POLYNOMIAL.len() - self.rng.usize(..40);
+        self.edit(name, |bytes| {
+            bytes[at..]
+                .iter_mut()
+                .zip(POLYNOMIAL)
+                .for_each(|(byte, mask)| *byte ^= mask)
+        });
     }
 
     /// Changes an object, or `journal`, in place, which no check notices.

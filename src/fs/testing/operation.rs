@@ -66,11 +66,17 @@ pub enum Operation {
     },
 }
 
-/// The bytes that a write carries. None is zero, so that none passes for a hole.
+/// The bytes that a write carries. None is zero, so that none passes for a hole. With half of the seeds that are
+/// drawn at random, and with no small one, most of them compress.
 pub fn contents(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     Rng::with_seed(seed).fill(&mut bytes);
     bytes.iter_mut().for_each(|byte| *byte = (*byte).max(1));
+    if seed >> 63 == 1 {
+        (0..len)
+            .filter(|at| at % 100_000 < 70_000 && at % 64 > 8)
+            .for_each(|at| bytes[at] = bytes[at - 1]);
+    }
     bytes
 }
 

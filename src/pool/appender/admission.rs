@@ -18,6 +18,13 @@ impl Appender {
         self.membership.room_bytes().saturating_sub(unwritten)
     }
 
+    /// The bytes of all segments, garbage included, on the disks or on their way there.
+    pub fn stored_bytes(&self) -> u64 {
+        self.membership
+            .stored_bytes()
+            .saturating_add(self.unwritten_bytes.load(Ordering::Relaxed))
+    }
+
     /// Checks that the pool takes changes. With `bytes`, also that there is room for them and for
     /// new metadata, and waits while too much is unwritten.
     pub fn admit(&self, bytes: Option<u64>) -> Result<()> {

@@ -248,8 +248,8 @@ impl Appender {
 
     fn write(&self, sealed: &Sealed) {
         let account = &sealed.account;
-        let stored = self.store.put(sealed).map(|written| {
-            self.catalog.add_fresh(written.segment.clone(), *account);
+        let stored = self.store.put(sealed).map(|(written, account)| {
+            self.catalog.add_fresh(written.segment.clone(), account);
             self.membership
                 .note_holders(&written.segment, &written.holders);
         });

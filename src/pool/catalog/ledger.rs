@@ -18,9 +18,8 @@ pub struct Ledger {
     pending_bytes: i64,
     /// A user has changed something since the last cut.
     by_user: bool,
-    /// As of the last root: the live bytes of data and pages, and the bytes of all segments.
+    /// As of the last root: the live bytes of data and pages.
     live_bytes: u64,
-    segment_bytes: u64,
 }
 
 fn add(deltas: &mut Deltas, segment: SegmentId, bytes: i64) {
@@ -41,10 +40,7 @@ impl Ledger {
 
 impl Catalog {
     fn update_ledger(&self, change: impl FnOnce(&mut Ledger)) {
-        let mut ledger = self.ledger.lock();
-        change(&mut ledger);
-        self.membership
-            .set_stored_bytes(ledger.segment_bytes.max(ledger.used_bytes()));
+        change(&mut self.ledger.lock());
     }
 
     /// Counts a change. The caller holds the lock under which it also cuts, so that the two agree.
@@ -96,7 +92,7 @@ impl Catalog {
             ledger.pending_bytes = ledger.uncut.values().fold(0, |a, &b| a.saturating_add(b));
             ledger.live_bytes = (contents.logical.data.live_bytes)
                 .saturating_add(contents.logical.pages.live_bytes);
-            ledger.segment_bytes = contents.physical.segment_bytes();
+
             to_recheck
                 .iter()
                 .for_each(|&segment| ledger.add(segment, 0));

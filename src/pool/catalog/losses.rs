@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Catalog;
 use crate::pool::format::contents::Map;
+use crate::pool::format::segment::MOST_SEGMENT_BYTES;
 use crate::pool::format::segment::{Kind, Segment};
 use crate::pool::{Place, Result, SegmentId};
 
@@ -33,12 +34,13 @@ impl Catalog {
 
     /// Whether these ranges of a segment may hold a page or a node that is in use.
     fn holds_metadata(&self, segment: &Segment, ranges: &[Range<u32>]) -> bool {
-        let is_hit = |place: &Place| {
-            ranges
-                .iter()
-                .any(|it| place.offset < it.end && u64::from(it.start) < place.end())
-        };
         let holds = || -> Result<bool> {
+            let ranges = self.store.lost_with(segment, ranges, self)?;
+            let is_hit = |place: &Place| {
+                ranges
+                    .iter()
+                    .any(|it| place.offset < it.end && u64::from(it.start) < place.end())
+            };
             let account = self.account_of(segment.number)?;
             Ok(account.is_some_and(|it| is_hit(&it.data()))
                 && self.live_metadata(segment)?.iter().any(is_hit))
@@ -72,22 +74,27 @@ impl Catalog {
 
     /// The ranges of segments of data that are beyond repair, whether live or not.
     pub fn damaged_data(&self) -> Vec<Place> {
-        let is_data = |number| {
-            self.segment(number)
-                .is_ok_and(|it| it.is_some_and(|it| it.kind == Kind::Data))
-        };
-        let places = |(segment, lost): (SegmentId, Vec<Range<u32>>)| {
-            lost.into_iter().map(move |range| Place {
-                segment,
-                offset: range.start,
-                len: range.len() as u32,
-            })
+        let places = |(number, lost): (SegmentId, Vec<Range<u32>>)| {
+            let segment = self
+                .segment(number)
+                .ok()?
+                .filter(|it| it.kind == Kind::Data)?;
+            let whole = || Vec::from_iter(Some(0..MOST_SEGMENT_BYTES as u32));
+            let lost = self
+                .store
+                .lost_with(&segment, &lost, self)
+                .unwrap_or_else(|_| whole());
+            Some(lost.into_iter().map(move |it| Place {
+                segment: number,
+                offset: it.start,
+                len: it.len() as u32,
+            }))
         };
         self.damage
             .lost()
             .into_iter()
-            .filter(|(number, _)| is_data(*number))
-            .flat_map(places)
+            .filter_map(places)
+            .flatten()
             .collect()
     }
 }

@@ -121,10 +121,10 @@ impl Catalog {
     }
 
     /// Has the next root record the hashes in this entry, unless the segment has been recoded or deleted.
-    /// Format 1 has no room for them.
+    /// Format 1 has no room for them, and a root without the key changes no map.
     pub fn record_hashes(&self, segment: Segment) {
         let mut listing = self.listing.write();
-        if !listing.contents.has_one_tree {
+        if !listing.contents.has_one_tree && !self.context.is_locked() {
             listing.hashed.insert(segment.number, segment);
             self.context.signals.set_root_dirty(true);
         }
@@ -254,6 +254,10 @@ impl Catalog {
 }
 
 impl Liveness for Catalog {
+    fn account_for(&self, number: SegmentId) -> Result<Option<Account>> {
+        self.account_of(number)
+    }
+
     fn is_live(&self, segment: &Segment) -> bool {
         let same = |other: &Segment| other.nonce == segment.nonce;
         let listing = self.listing.read();

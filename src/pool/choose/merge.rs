@@ -1,10 +1,10 @@
 //! The states that the pool passed through, as far as some disks show them.
 
+use crate::pool::format::FormatError;
 use crate::pool::format::history::{Change, MountId, Stamp};
 use crate::pool::format::label::MemberId;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
-use crate::pool::format::{Format, FormatError};
 
 /// All that can be pieced together from the roots and journals of some disks.
 pub struct MergedLog<'a> {
@@ -15,6 +15,8 @@ pub struct MergedLog<'a> {
     states: Vec<(usize, usize)>,
     /// Of a root that only a newer release can read.
     pub unknown_format: Option<FormatError>,
+    /// The disks with a root that is left out as it may be forged, though it is ahead of all that are believed.
+    pub unvouched: Vec<usize>,
 }
 
 /// Which roots and records one disk has, and in what condition.
@@ -84,11 +86,11 @@ impl Chain {
     fn new(
         root: Root,
         checksum: u32,
-        read: impl Fn(Stamp, &Format) -> Option<(Record, u32)>,
+        read: impl Fn(Stamp, &Root) -> Option<(Record, u32)>,
     ) -> Self {
         let (mut stamp, mut records, mut checksums) = (root.name.stamp, Vec::new(), vec![checksum]);
         while stamp != stamp.next()
-            && let Some((record, checksum)) = read(stamp.next(), &root.format)
+            && let Some((record, checksum)) = read(stamp.next(), &root)
             && checksums.last() == Some(&record.parent)
         {
             stamp = stamp.next();
@@ -144,7 +146,7 @@ impl<'a> MergedLog<'a> {
     pub(super) fn merge(
         disks: Vec<DiskSummary<'a>>,
         roots: impl IntoIterator<Item = (Root, u32)>,
-        read_record: impl Fn(Stamp, &Format) -> Option<(Record, u32)>,
+        read_record: impl Fn(Stamp, &Root) -> Option<(Record, u32)>,
     ) -> Self {
         let chain = |(root, checksum)| Chain::new(root, checksum, &read_record);
         let mut chains: Vec<Chain> = roots.into_iter().map(chain).collect();
@@ -168,6 +170,7 @@ impl<'a> MergedLog<'a> {
             chains,
             states,
             unknown_format: None,
+            unvouched: Vec::new(),
         }
     }
 

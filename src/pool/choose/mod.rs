@@ -9,6 +9,7 @@
 mod merge;
 mod parse;
 mod proof;
+mod trust;
 
 pub use merge::{MergedLog, State};
 pub use parse::DiskLog;

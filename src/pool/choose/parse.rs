@@ -1,18 +1,26 @@
 //! From the bytes of roots and journals to what they hold. Each may be torn or damaged.
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use super::merge::{DiskSummary, MergedLog, RecordCopy, RootCopy};
+use super::trust::Trust;
+use crate::disk::Address;
 use crate::disk::Buffer;
+use crate::pool::format::FormatError;
 use crate::pool::format::label::MemberId;
 use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
 use crate::pool::format::sectors::{Purpose, SectorCodec};
-use crate::pool::format::{Format, FormatError};
 
 /// The roots and the journal of one disk, as they were read.
 pub struct DiskLog {
     pub member: MemberId,
+    /// One store can show several homes, but only at its own address.
+    pub address: Address,
+    /// The user has named it with `--prefer`.
+    pub is_vouched_for: bool,
     pub roots: Vec<(RootName, Buffer)>,
     pub journal: Buffer,
     /// The disk could not be locked and read again, so a writer may have gone on since.
@@ -27,13 +35,17 @@ fn journal_framing(pool: u128) -> SectorCodec {
 }
 
 impl DiskLog {
-    fn summary(&self, pool: u128) -> DiskSummary<'_> {
+    fn summary(&self, pool: u128, ignored: &BTreeSet<RootName>) -> DiskSummary<'_> {
         let codec = journal_framing(pool);
-        let roots = self.roots.iter().map(|(name, copy)| RootCopy {
-            name: *name,
-            is_whole: Root::from_copies(pool, *name, [&copy[..]]).is_ok(),
-            is_damaged: Root::is_damaged(pool, copy),
-        });
+        let roots = self
+            .roots
+            .iter()
+            .filter(|it| !ignored.contains(&it.0))
+            .map(|(name, copy)| RootCopy {
+                name: *name,
+                is_whole: Root::from_copies(pool, *name, [&copy[..]]).is_ok(),
+                is_damaged: Root::is_damaged(pool, copy),
+            });
         let messages = codec.unwrap_all([&self.journal[..]]).into_iter();
         let records = messages.map(|(stamp, message)| RecordCopy {
             stamp,
@@ -59,23 +71,47 @@ impl<'a> MergedLog<'a> {
         }
         let (mut roots, mut unknown_format) = (Vec::new(), None);
         for (name, copies) in copies {
-            match Root::from_copies(pool, name, copies) {
-                Ok(root) => roots.push(root),
-                Err(FormatError::Damaged) => {}
-                Err(unknown) => unknown_format = Some(unknown),
+            let mut attempts = selections(&copies).map(|it| Root::from_copies(pool, name, it));
+            match attempts.find(|it| !matches!(it, Err(FormatError::Damaged))) {
+                Some(Ok(root)) => roots.push(root),
+                Some(Err(unknown)) => unknown_format = Some(unknown),
+                None => {}
             }
         }
-        let messages = journal_framing(pool).unwrap_all(disks.iter().map(|it| &it.journal[..]));
-        let read_record = |stamp, format: &Format| {
-            let message = messages.get(&stamp)?.as_ref()?;
-            Some((
-                Record::from_message(message, format).ok()?,
-                crc32fast::hash(message),
-            ))
+        let journals = Vec::from_iter(disks.iter().map(|it| &it.journal[..]));
+        let messages = Vec::from_iter(
+            selections(&journals)
+                .map(|it| LazyCell::new(move || journal_framing(pool).unwrap_all(it))),
+        );
+        let read_record = |stamp, root: &Root| {
+            // Only a signature can tell that some disk has put in a sector of its own making.
+            let tried = if root.vault.is_some() && messages[0].contains_key(&stamp) {
+                messages.len()
+            } else {
+                1
+            };
+            messages[..tried].iter().find_map(|messages| {
+                let message = messages.get(&stamp)?.as_ref()?;
+                let record = match &root.vault {
+                    Some(vault) => Record::from_signed(message, &vault.keyring().public(), stamp),
+                    None => Record::from_message(message, &root.format),
+                };
+                Some((record.ok()?, crc32fast::hash(message)))
+            })
         };
-        let summaries = disks.iter().map(|disk| disk.summary(pool)).collect();
+        let Trust { ignored, unvouched } = Trust::sift(pool, &disks, &mut roots, read_record);
+        let summaries = disks
+            .iter()
+            .map(|disk| disk.summary(pool, &ignored))
+            .collect();
         let mut merged = Self::merge(summaries, roots, read_record);
-        merged.unknown_format = unknown_format;
+        (merged.unknown_format, merged.unvouched) = (unknown_format, unvouched);
         merged
     }
+}
+
+/// The copies to piece a message together from: all of them, and then all but one.
+fn selections<'a, 'b>(copies: &'b [&'a [u8]]) -> impl Iterator<Item = Vec<&'a [u8]>> + 'b {
+    let without = |at: usize| [&copies[..at], &copies[at + 1..]].concat();
+    std::iter::once(copies.to_vec()).chain((0..copies.len()).map(without))
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::{CommitLog, Committer};
 use crate::disk::JOURNAL_BYTES;
+use crate::pool::format::segment::Account;
 
 use crate::pool::format::record::{Inline, Record};
 use crate::pool::format::sectors::{Purpose, SectorCodec, wrapped_len};
@@ -43,8 +44,12 @@ impl Committer<'_> {
             inline: self.cut.inline.take(),
             deltas: std::mem::take(&mut self.deltas),
             index,
+            ..Record::default()
         };
-        let message = record.to_message(&log.membership.view().format);
+        let message = match log.context.key() {
+            Some(key) => record.to_signed(key, stamp, log.context.entropy())?,
+            None => record.to_message(&log.membership.view().format),
+        };
         let (offset, len) = (chain.journal_offset, wrapped_len(message.len()) as u64);
         let has_new_layout = record
             .segments
@@ -84,6 +89,14 @@ impl CommitLog {
         let mut pieces: BTreeMap<SegmentId, Vec<&Inline>> = BTreeMap::new();
         for record in records {
             self.store.skip_to(record.next_segment);
+            if self.context.is_locked() {
+                // They stay as they are until the key comes, and repair covers them meanwhile.
+                for it in &record.segments {
+                    self.catalog
+                        .add_fresh(it.clone(), Account::new(it.number, it.kind, it.len, 0));
+                }
+                continue;
+            }
             if let Some(inline) = &record.inline {
                 pieces.entry(inline.segment).or_default().push(inline);
             }

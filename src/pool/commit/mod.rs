@@ -25,6 +25,7 @@ use super::format::record::Deltas;
 use super::format::root::ScrubRecord;
 use super::format::segment::LayoutId;
 use super::format::segment::Segment;
+use super::format::vault::Vault;
 use super::io::{Batch, Link};
 use super::membership::{Member, Membership};
 use super::store::SegmentStore;
@@ -68,6 +69,10 @@ struct Chain {
     has_claimed: bool,
     /// The last root took over a change that an earlier mount may never have acknowledged.
     has_inherited: bool,
+    /// Of the last vault.
+    counter: u64,
+    /// What each root carries while there is no key.
+    vault: Option<Vault>,
 }
 
 /// What can be asked or told during a commit.
@@ -139,6 +144,13 @@ impl CommitLog {
             parent: state.checksum,
             change: state.change().cloned(),
             needs_root: true,
+            counter: state.root.vault.as_ref().map_or(0, |it| it.counter()),
+            vault: state
+                .root
+                .vault
+                .as_ref()
+                .filter(|_| base.context.is_locked())
+                .map(|it| it.carrying(state.records)),
             ..Chain::default()
         };
         Arc::new(Self {

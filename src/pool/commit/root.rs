@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Committer;
+use crate::disk::Buffer;
 use crate::pool::catalog::{Edit, Edited, Pages};
 use crate::pool::format::contents::Contents;
 use crate::pool::format::root::{Root, RootName};
@@ -27,6 +28,9 @@ impl Committer<'_> {
     fn try_commit(&mut self, pages: &Pages, index: Vec<u8>, is_last: bool) -> Result<()> {
         let (log, horizon) = (self.log, self.cut.horizon);
         log.damage.check_consistent()?;
+        if log.context.is_locked() {
+            return self.publish(&log.catalog.contents(), is_last);
+        }
         log.appender
             .drain(horizon)
             .or_else(|error| match log.appender.drop_dead(&self.cut) {
@@ -81,7 +85,7 @@ impl Committer<'_> {
             if let Some(change) = root.change.as_mut().filter(|_| is_trial && by_user) {
                 change.write_set.clear();
             }
-            let (bytes, checksum) = root.to_bytes(log.context.pool);
+            let (bytes, checksum) = self.encode(&root)?;
             let (name, bytes) = (root.name, Arc::new(bytes));
             self.chain.stamp = name.stamp;
             write_set.iter().for_each(|link| link.note_root(name));
@@ -124,6 +128,22 @@ impl Committer<'_> {
         Err(Error::Unavailable)
     }
 
+    fn encode(&mut self, root: &Root) -> Result<(Buffer, u32)> {
+        let (context, roster) = (&self.log.context, self.log.membership.view());
+        match (
+            context.key().zip(roster.keyring.as_ref()),
+            &self.chain.vault,
+        ) {
+            (Some((key, keyring)), _) => {
+                self.chain.counter = self.chain.counter.saturating_add(1);
+                Ok(root.to_sealed_bytes(key, keyring, self.chain.counter, context.entropy())?)
+            }
+            (None, Some(vault)) => Ok(root.to_unsigned_bytes(context.pool, vault)),
+            (None, None) if context.is_encrypted() => Err(Error::Locked),
+            (None, None) => Ok(root.to_bytes(context.pool)),
+        }
+    }
+
     /// With its write set, and the version of the roster that it records.
     fn next_root(&self, contents: &Contents, closed: bool) -> Result<(Root, Vec<Arc<Link>>, u64)> {
         let log = self.log;
@@ -163,6 +183,8 @@ impl Committer<'_> {
             contents: contents.clone(),
             damaged: log.damage.lost(),
             scrub: log.scrub(),
+            settings: roster.settings,
+            vault: None,
         };
         Ok((root, write_set, roster.version()))
     }

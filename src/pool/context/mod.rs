@@ -11,7 +11,9 @@ use std::time::Duration;
 pub use random::Random;
 pub use signals::{Signal, Signals};
 
+use super::Key;
 use super::Options;
+use super::crypto::{Entropy, PoolKey};
 use super::format::history::MountId;
 use crate::clock::Moment;
 use crate::disk::Access;
@@ -21,20 +23,45 @@ pub struct Context {
     pub mount: MountId,
     pub options: Options,
     pub signals: Signals,
+    is_encrypted: bool,
+    entropy: Entropy,
     random: Random,
     throttle: throttle::Throttle,
 }
 
 impl Context {
-    pub fn new(pool: u128, mount: MountId, options: &Options) -> Arc<Self> {
+    pub fn new(pool: u128, mount: MountId, is_encrypted: bool, options: &Options) -> Arc<Self> {
         Arc::new(Self {
             pool,
             mount,
             options: options.clone(),
             signals: Signals::default(),
+            is_encrypted,
+            entropy: Entropy::new(options.seed),
             random: Random::new(options.seed),
             throttle: throttle::Throttle::new(options.background_rate),
         })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.is_encrypted
+    }
+
+    pub fn key(&self) -> Option<&PoolKey> {
+        match &self.options.key {
+            Key::Given(key) => Some(key),
+            _ => None,
+        }
+    }
+
+    /// The pool is encrypted, and open without its key.
+    pub fn is_locked(&self) -> bool {
+        self.is_encrypted && self.key().is_none()
+    }
+
+    /// For salts, which must not come from `random`.
+    pub fn entropy(&self) -> &Entropy {
+        &self.entropy
     }
 
     pub fn now(&self) -> Moment {

@@ -87,6 +87,7 @@ impl Signals {
     pub fn begin_stopping(&self) {
         self.is_stopping.store(true, SeqCst);
         self.stop.raise();
+        self.commit.raise();
         self.work.raise();
     }
 

@@ -53,6 +53,9 @@ pub struct Logical {
     /// Sums over the accounts that the map lists.
     pub data: Usage,
     pub pages: Usage,
+    /// Of data and pages: the bytes that only snapshots hold, and all that was framed and is still stored.
+    pub held_bytes: u64,
+    pub framed_bytes: u64,
     /// Belongs to the layer above.
     pub index: Vec<u8>,
 }
@@ -140,6 +143,11 @@ impl Logical {
             };
             usage.live_bytes = apply(usage.live_bytes, account.live_bytes.into());
             usage.garbage_bytes = apply(usage.garbage_bytes, account.garbage_bytes());
+            self.held_bytes = apply(self.held_bytes, account.held_bytes.into());
+            self.framed_bytes = apply(
+                self.framed_bytes,
+                account.len.saturating_sub(account.absent_bytes).into(),
+            );
         }
     }
 }

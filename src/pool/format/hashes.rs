@@ -3,6 +3,8 @@
 //! All are XXH3. They are made of the digests of symbols, so a data symbol is hashed once, however many
 //! shards hold it.
 
+use crate::code::Code;
+use crate::disk::sketch::{Digest, FOLD_BYTES};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
@@ -12,19 +14,9 @@ pub struct Hashes {
     #[serde(with = "postcard::fixint::le")]
     pub data: u128,
     /// For each slot, of its α symbols as the code's own rows give them.
-    pub shards: Vec<u64>,
-}
-
-/// Of the blocks of one symbol so far, without their checksums.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Digest(u128);
-
-impl Digest {
-    /// Takes in the payload of the next block.
-    pub fn absorb(&mut self, block: &[u8]) {
-        let pair = [self.0, XxHash3_128::oneshot(block)].map(u128::to_le_bytes);
-        self.0 = XxHash3_128::oneshot(pair.as_flattened());
-    }
+    pub shards: Vec<[u8; 8]>,
+    /// In a code whose shards change in repair, a [`Hashes::sum`] of each data symbol.
+    pub sums: Vec<[u8; 8]>,
 }
 
 impl Hashes {
@@ -33,8 +25,31 @@ impl Hashes {
         XxHash3_128::oneshot(bytes.as_flattened())
     }
 
-    pub fn of_shard(symbols: &[Digest]) -> u64 {
-        Self::of_data(symbols) as u64
+    pub fn of_shard(symbols: &[Digest]) -> [u8; 8] {
+        (Self::of_data(symbols) as u64).to_le_bytes()
+    }
+
+    /// From the digests of all the symbols of all slots, as the code's own rows give them.
+    pub fn of_symbols(code: &Code, symbols: &[Digest], sums: Vec<[u8; 8]>) -> Self {
+        let copy = |data| {
+            let (slot, symbol) = code.copies(data)[0];
+            symbols[slot * code.alpha() + symbol]
+        };
+        Self {
+            data: Self::of_data(&Vec::from_iter((0..code.b()).map(copy))),
+            shards: symbols.chunks(code.alpha()).map(Self::of_shard).collect(),
+            sums,
+        }
+    }
+
+    /// Shortens a symbol's fold, whose seed is the segment's nonce. It stays linear.
+    pub fn sum(fold: &[u8; FOLD_BYTES]) -> [u8; 8] {
+        std::array::from_fn(|at| {
+            fold[at..FOLD_BYTES / 2]
+                .iter()
+                .step_by(8)
+                .fold(0, |sum, byte| sum ^ byte)
+        })
     }
 }
 

@@ -4,6 +4,7 @@
 //! format. Those in memory are of the newest version; [`v1`] converts to and from the first.
 
 pub mod contents;
+pub mod frames;
 pub mod geometry;
 pub mod hashes;
 pub mod history;
@@ -13,7 +14,9 @@ pub mod record;
 pub mod root;
 pub mod sectors;
 pub mod segment;
+pub mod settings;
 pub mod v1;
+pub mod vault;
 mod version;
 
 use serde::Serialize;

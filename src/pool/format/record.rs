@@ -27,6 +27,9 @@ pub struct Record {
     /// Belongs to the layer above.
     #[serde(with = "serde_bytes")]
     pub index: Vec<u8>,
+    /// In an encrypted pool, the record as it was read. Until that is opened, only `segments` and the fields before it count.
+    #[serde(skip)]
+    pub signed: Vec<u8>,
 }
 
 /// The latest bytes of the segment that is still being filled.

@@ -2,14 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Feature;
 use super::contents::Contents;
 use super::history::{Change, History, MountId, Stamp};
 use super::label::{Label, MemberId, Seat};
 use super::layout::{Class, Layout, Spread};
 use super::sectors::{Purpose, SectorCodec};
+use super::settings::Settings;
+use super::vault::Vault;
 use super::{Format, FormatError, decode, v1};
 use crate::disk::{Address, Buffer, Volume};
 use crate::pool::SegmentId;
@@ -48,6 +52,10 @@ pub struct Root {
     pub contents: Contents,
     pub damaged: Damage,
     pub scrub: ScrubRecord,
+    pub settings: Settings,
+    /// Of an encrypted pool, as it was read. Until that is opened, the logical map and the settings are blank.
+    #[serde(skip)]
+    pub vault: Option<Arc<Vault>>,
 }
 
 /// The ranges of each segment that are beyond repair.
@@ -177,8 +185,14 @@ impl Root {
             true => self.format.encode(&v1::Root::from(self)),
             false => self.format.encode(self),
         };
-        let wrapped = codec(pool).wrap(self.name.stamp, &message, 2);
-        (wrapped, crc32fast::hash(&message))
+        self.wrap(pool, &message)
+    }
+
+    pub(super) fn wrap(&self, pool: u128, message: &[u8]) -> (Buffer, u32) {
+        (
+            codec(pool).wrap(self.name.stamp, message, 2),
+            crc32fast::hash(message),
+        )
     }
 
     /// Pieces a root together from copies of it.
@@ -193,7 +207,12 @@ impl Root {
             .flatten()
             .ok_or(FormatError::Damaged)?;
         let root = Self::from_message(&message)?;
-        if root.name == name {
+        if root.name == name
+            && root
+                .vault
+                .as_ref()
+                .is_none_or(|it| it.keyring().public().pool() == pool)
+        {
             Ok((root, crc32fast::hash(&message)))
         } else {
             Err(FormatError::Damaged)
@@ -209,6 +228,10 @@ impl Root {
         let (format, rest) = Format::split_off(message)?;
         let root = match format.is_v1() {
             true => decode::<v1::Root>(rest)?.into(),
+            false if format.features.contains(&Feature::Encryption) => Self {
+                format,
+                ..super::vault::decode_root(message, rest)?
+            },
             false => Self {
                 format,
                 ..decode(rest)?

@@ -40,6 +40,8 @@ pub struct Segment {
     pub len: u32,
     /// What each shard takes beyond its share of those bytes.
     pub padding: u32,
+    /// They begin and end with a table of frames.
+    pub has_table: bool,
     /// One that was written in format 1 has none until a scrub has checked it.
     #[serde(with = "super::hashes::shared")]
     pub hashes: Option<Arc<Hashes>>,
@@ -55,6 +57,14 @@ pub struct Account {
     /// Where the tags begin.
     pub data_len: u32,
     pub live_bytes: u32,
+    /// Dead bytes that a snapshot still refers to.
+    pub held_bytes: u32,
+    /// Dead bytes that a repack has left out.
+    pub absent_bytes: u32,
+    /// The first snapshot that can refer to it.
+    pub born: u64,
+    /// In an encrypted pool: the salt of its key, or for the physical map the fingerprint of its frames.
+    pub salt: Option<[u8; 16]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -84,6 +94,7 @@ impl Segment {
             kind,
             len,
             padding: 0,
+            has_table: false,
             hashes: None,
         }
     }
@@ -110,6 +121,10 @@ impl Account {
             len,
             data_len,
             live_bytes: 0,
+            held_bytes: 0,
+            absent_bytes: 0,
+            born: 0,
+            salt: None,
         }
     }
 
@@ -137,7 +152,11 @@ impl Account {
     }
 
     pub fn garbage_bytes(&self) -> u64 {
-        u64::from(self.data_len.saturating_sub(self.live_bytes))
+        u64::from(
+            [self.live_bytes, self.held_bytes, self.absent_bytes]
+                .into_iter()
+                .fold(self.data_len, u32::saturating_sub),
+        )
     }
 }
 

@@ -163,6 +163,7 @@ impl From<Root> for root::Root {
             contents: old.contents.into(),
             damaged: old.damaged,
             scrub: old.scrub,
+            ..Self::default()
         }
     }
 }
@@ -257,9 +258,12 @@ impl From<Contents> for contents::Contents {
             ..Physical::default()
         };
         physical.unhashed_bytes = physical.segment_bytes();
+        let maps_bytes: u64 = physical.maps.values().map(|it| u64::from(it.len)).sum();
+        let framed_bytes = physical.unhashed_bytes.saturating_sub(maps_bytes);
         Self {
             physical,
             logical: Logical {
+                framed_bytes,
                 data: old.data,
                 pages: old.pages,
                 index: old.index,
@@ -298,6 +302,7 @@ impl From<Record> for record::Record {
             inline: old.inline,
             deltas: old.deltas,
             index: old.index,
+            ..Self::default()
         }
     }
 }

@@ -167,6 +167,8 @@ impl Home {
             roots: roots.into_iter().map(|(name, _)| name).collect(),
             log: DiskLog {
                 member: label.member,
+                address: address.clone(),
+                is_vouched_for: false,
                 roots: copies,
                 journal,
                 may_be_behind: false,

@@ -207,6 +207,11 @@ impl Roster {
         "{} has been replaced, and may hold the last copy of the data that is beyond repair. Bring it back there, and run `qcfs scrub`.",
         record.address
     )));
+        if !self.unsigned_changes.is_empty() {
+            let disks =
+                Vec::from_iter(self.unsigned_changes.iter().map(Address::to_string)).join(", ");
+            warnings.push(format!("These disks were rebuilt, added, moved or removed without the key: {disks}. Check that you know why."));
+        }
         let evacuated = self
             .members
             .iter()

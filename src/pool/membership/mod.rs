@@ -35,7 +35,9 @@ pub use space::{Loads, check_room, data_bytes, room_bytes};
 
 use super::backlog::Backlog;
 use super::context::Context;
+use super::crypto::Keyring;
 use super::format::label::MemberId;
+use super::format::settings::Settings;
 use super::format::{Feature, NEWEST_VERSION};
 use super::io::Batch;
 use super::{Refusal, Result};
@@ -48,8 +50,6 @@ pub struct Membership {
     roster: RwLock<Arc<Roster>>,
     /// What the disks had room for when they were last asked. Each write looks at this.
     room_bytes: AtomicU64,
-    /// The bytes in all segments, garbage included.
-    stored_bytes: AtomicU64,
     user_change: Mutex<()>,
     backlog: Backlog,
 }
@@ -59,7 +59,7 @@ impl Membership {
         Arc::new(Self {
             context: context.clone(),
             room_bytes: AtomicU64::new(roster.room_bytes()),
-            stored_bytes: AtomicU64::default(),
+
             roster: RwLock::new(Arc::new(roster)),
             user_change: Mutex::default(),
             backlog: Backlog::default(),
@@ -95,6 +95,17 @@ impl Membership {
     /// Whether roots can be written.
     pub fn check_writable(&self) -> Result<()> {
         self.roster.read().check_writable(&self.context.options)
+    }
+
+    /// Changes the settings or the keys. Nothing more is acknowledged until a root has the change.
+    pub fn change_settings<T>(
+        &self,
+        change: impl FnOnce(&mut Settings, &mut Option<Keyring>) -> T,
+    ) -> T {
+        self.update(|roster| {
+            roster.record_change();
+            change(&mut roster.settings, &mut roster.keyring)
+        })
     }
 
     /// Turns a feature on for good. Nothing more is acknowledged until a root names it.

@@ -8,6 +8,7 @@ use super::member::{Departed, Member, Replaced, Stray};
 use super::space::Loads;
 use crate::clock::Moment;
 use crate::disk::{Address, Reach};
+use crate::pool::crypto::Keyring;
 use crate::pool::format::Format;
 use crate::pool::format::history::History;
 use crate::pool::format::label::{MemberId, Seat};
@@ -16,8 +17,11 @@ use crate::pool::format::root::Role;
 use crate::pool::format::root::{MemberRecord, Root, Spare};
 use crate::pool::format::segment::LayoutId;
 use crate::pool::format::segment::{Kind, Segment};
+use crate::pool::format::settings::Settings;
 use crate::pool::io::Link;
 use crate::pool::{Error, Options, Result};
+
+const MOST_EPOCH_LEAP: u64 = 1 << 32;
 
 #[derive(Clone)]
 pub struct Roster {
@@ -27,6 +31,11 @@ pub struct Roster {
     /// The widest layout for new data. With a spread it is only a pattern, and has no seats.
     pub current: Arc<Coding>,
     pub spread: Option<Spread>,
+    pub settings: Settings,
+    /// Of an encrypted pool.
+    pub keyring: Option<Keyring>,
+    /// The members that have come, gone or moved since the key was last used.
+    pub unsigned_changes: Vec<Address>,
     pub(super) loads: Arc<Loads>,
     /// No id is given out twice in one mount.
     pub(super) next_layout: LayoutId,
@@ -77,6 +86,9 @@ impl Roster {
                 .unwrap_or(0),
             layouts: Arc::new(layouts),
             spread: root.spread.clone(),
+            settings: root.settings,
+            keyring: root.vault.as_ref().map(|it| it.keyring().clone()),
+            unsigned_changes: unsigned_changes(root),
             loads: Arc::default(),
             spares: root.spares.clone(),
             strays: Vec::new(),
@@ -94,6 +106,15 @@ impl Roster {
             saved_version: 0,
             recorded: root.members.iter().map(|member| member.id).collect(),
         })
+    }
+
+    /// Goes past the epochs of roots that lie on disks. One far ahead is made up, and would use up the numbers.
+    pub fn pass_epochs(&mut self, epochs: impl Iterator<Item = u64>) {
+        let most = self.epoch.saturating_add(MOST_EPOCH_LEAP);
+        self.epoch = epochs
+            .filter(|&it| it < most)
+            .map(|it| it + 1)
+            .fold(self.epoch, u64::max);
     }
 
     /// Records that membership has changed: nothing more is acknowledged until a root has the change.
@@ -335,4 +356,15 @@ fn current_of(layouts: &Layouts, spread: Option<&Spread>) -> Option<Arc<Coding>>
     spread
         .map(|it| Coding::new(it.widest()))
         .or_else(|| layouts.iter().find(takes_data).cloned())
+}
+
+fn unsigned_changes(root: &Root) -> Vec<Address> {
+    let Some(vault) = &root.vault else {
+        return Vec::new();
+    };
+    let before = BTreeSet::from_iter(vault.members().iter().map(|(id, address)| (*id, address)));
+    let now = BTreeSet::from_iter(root.members.iter().map(|it| (it.id, &it.address)));
+    BTreeSet::from_iter(before.symmetric_difference(&now).map(|it| it.1.clone()))
+        .into_iter()
+        .collect()
 }

@@ -151,12 +151,7 @@ impl Roster {
             .for_each(|it| it.is_unbalanced |= was_evacuated);
         self.spares.retain(|spare| spare.address != *address);
         self.strays.retain(|stray| stray.address != *address);
-        let newest = home
-            .roots
-            .iter()
-            .map(|root| root.epoch.saturating_add(1))
-            .max();
-        self.epoch = self.epoch.max(newest.unwrap_or(0));
+        self.pass_epochs(home.roots.iter().map(|root| root.epoch));
         self.record_change();
     }
 }

@@ -193,11 +193,10 @@ impl Membership {
 
     /// The bytes in all segments, garbage included.
     pub fn stored_bytes(&self) -> u64 {
-        self.stored_bytes.load(Ordering::Relaxed)
-    }
-
-    pub fn set_stored_bytes(&self, bytes: u64) {
-        self.stored_bytes.store(bytes, Ordering::Relaxed);
+        self.view()
+            .loads
+            .values()
+            .fold(0, |sum, it| sum.saturating_add(it.0))
     }
 
     /// About what a disk needs to take over a seat.

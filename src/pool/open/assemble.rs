@@ -7,11 +7,14 @@ use crate::disk::{Address, Survey};
 use crate::pool::choose::{MergedLog, State};
 use crate::pool::context::Context;
 use crate::pool::format::history::{History, MountId};
+use crate::pool::format::record::Record;
+use crate::pool::format::root::Root;
 use crate::pool::format::root::{MemberRecord, Role};
 use crate::pool::io::Home;
 use crate::pool::membership::{Member, Roster, Stray};
 use crate::pool::monitor::{DIVERGED, UNACCOUNTED};
 use crate::pool::status::DiskState;
+use crate::pool::{Error, Key};
 use crate::pool::{Options, Pool, Result};
 
 const MOVED: &str = "the pool has been moved or copied, and this disk was not given; \
@@ -111,7 +114,8 @@ pub fn assemble(
     let unaccounted: Vec<usize> = (0..search.homes.len())
         .filter(|&at| merged.unreadable_root(at, &history).is_some())
         .collect();
-    let mut roster = Roster::of_root(state.root, history, options.clock.now())?;
+    let (root, records) = unlocked(state, options)?;
+    let mut roster = Roster::of_root(&root, history, options.clock.now())?;
     let is_unseen = |member: &&MemberRecord| {
         let may_be_in_use =
             member.role != Role::Leaving || state.root.write_set.contains(&member.id);
@@ -153,8 +157,8 @@ pub fn assemble(
         .homes
         .iter()
         .flat_map(|home| &home.roots)
-        .map(|root| root.epoch.saturating_add(1));
-    roster.epoch = epochs.fold(roster.epoch, u64::max);
+        .map(|root| root.epoch);
+    roster.pass_epochs(epochs);
 
     let is_known = |address: &Address| {
         roster
@@ -223,7 +227,31 @@ pub fn assemble(
             member.absence.reason = MOVED.into();
         }
     }
-    let pool = Pool::new(Context::new(search.pool, mount, options), roster, state);
-    pool.log.replay(state.records)?;
+    let context = Context::new(search.pool, mount, root.vault.is_some(), options);
+    let pool = Pool::new(
+        context,
+        roster,
+        &State {
+            root: &root,
+            ..*state
+        },
+    );
+    pool.log.replay(&records)?;
     Ok(pool)
+}
+
+/// A state's root, and all the records that are to be replayed on it, decrypted if the key is there.
+fn unlocked(state: &State, options: &Options) -> Result<(Root, Vec<Record>)> {
+    match (&state.root.vault, &options.key) {
+        (Some(vault), Key::Given(key)) => Ok(vault
+            .open(key, state.root, state.records)
+            .map_err(|_| Error::lost("the root does not decrypt, though the key is right"))?),
+        (Some(vault), Key::Unneeded) => Ok((
+            state.root.clone(),
+            [vault.carried(), state.records].concat(),
+        )),
+        (None, Key::Needed | Key::Unneeded) => Ok((state.root.clone(), state.records.to_vec())),
+        // The disks have changed since the key was checked.
+        _ => Err(Error::Locked),
+    }
 }

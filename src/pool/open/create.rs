@@ -1,10 +1,13 @@
 //! Making a pool.
 
 use crate::pool::choose::State;
+use crate::pool::crypto::{Entropy, Keyring, PoolKey, SlotKey};
 use crate::pool::format::Feature;
 use crate::pool::format::layout::{Class, Layout, Spread};
+use crate::pool::format::settings::Settings;
 use crate::pool::placement::{Disk, Wish, check_sizes};
 use crate::pool::reshape::{Limit, check_limits};
+use crate::pool::{Compression, Key};
 
 use crate::code::{Code, Spec};
 use crate::disk::{Access, Address};
@@ -24,6 +27,10 @@ pub struct Blueprint {
     /// There is a default code for each number of disks.
     pub wish: Wish,
     pub limits: Vec<Limit>,
+    /// The default is `lz4`.
+    pub compression: Option<Compression>,
+    /// Encrypt it, with this as its first key.
+    pub first_key: Option<SlotKey>,
     /// Make it in format 1, which the first release opens.
     pub is_v1: bool,
 }
@@ -82,6 +89,21 @@ impl Pool {
         if spread.is_some() && format.is_v1() {
             return Err(Refusal::needs_upgrade("--parity and --width"));
         }
+        let compression = blueprint.compression.unwrap_or(if format.is_v1() {
+            Compression::Off
+        } else {
+            Compression::Lz4
+        });
+        let wanted = [
+            (compression != Compression::Off, Feature::Compression),
+            (blueprint.first_key.is_some(), Feature::Encryption),
+        ];
+        for (_, feature) in wanted.into_iter().filter(|it| it.0) {
+            if format.is_v1() {
+                return Err(Refusal::needs_upgrade(feature.name()));
+            }
+            format.features.insert(feature);
+        }
         format
             .features
             .extend(spread.as_ref().map(|_| Feature::Placement));
@@ -112,6 +134,22 @@ impl Pool {
             u128::from(random.draw()) << 64 | u128::from(random.draw()),
             random.draw(),
         );
+        let entropy = Entropy::new(options.seed.map(|it| !it));
+        let key = blueprint
+            .first_key
+            .as_ref()
+            .map(|_| PoolKey::generate(&entropy))
+            .transpose()?;
+        let keyring = key
+            .as_ref()
+            .zip(blueprint.first_key.as_ref())
+            .map(|(key, first)| Keyring::new(key, first, options.clock.date(), &entropy))
+            .transpose()?;
+        let id = key.as_ref().map_or(id, |it| it.public().pool());
+        let options = &Options {
+            key: key.map_or(Key::Needed, |it| Key::Given(it.into())),
+            ..options.clone()
+        };
         let seats: Vec<Seat> = (0..disks.len() as Seat).collect();
         let labels: Vec<Label> = seats
             .iter()
@@ -146,10 +184,15 @@ impl Pool {
                 .collect(),
             layouts: Vec::from_iter(spread.is_none().then(layout)),
             spread,
+            settings: Settings {
+                compression,
+                ..Settings::default()
+            },
             scrub: ScrubRecord::unscrubbed(options.clock.date()),
             ..Root::default()
         };
         let mut roster = Roster::of_root(&root, History::default(), options.clock.now())?;
+        roster.keyring = keyring;
         let homes = make_homes(
             options,
             disks,
@@ -163,7 +206,7 @@ impl Pool {
             roster.seat(home.label.member, survey, home, options);
         }
         let pool = Self::new(
-            Context::new(id, MountId(session), options),
+            Context::new(id, MountId(session), blueprint.first_key.is_some(), options),
             roster,
             &State {
                 root: &root,

@@ -129,7 +129,8 @@ impl Search {
         for ((address, label), home) in wanted.into_iter().zip(opened) {
             let is_here = |home: &Home| (&home.address, home.label) == (&address, label);
             match home {
-                Ok(home) => {
+                Ok(mut home) => {
+                    home.log.is_vouched_for = options.prefer.as_ref() == Some(&address);
                     self.homes.retain(|it| !is_here(it));
                     self.homes.push(home);
                 }

@@ -4,8 +4,10 @@ mod assemble;
 mod create;
 mod find;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::Key;
 use super::choose::{Candidate, Candidates, MergedLog, Policy, SplitBrain};
 use super::context::Random;
 use super::format::FormatError;
@@ -44,6 +46,14 @@ fn candidates<'a>(
     if let Some(unknown) = errors.find(|error| **error != FormatError::Damaged) {
         return Err(Refusal::Other(format!(
             "the pool cannot be opened: {unknown}"
+        )));
+    }
+    if !merged.unvouched.is_empty() && options.prefer.is_none() {
+        let disks =
+            BTreeSet::from_iter(merged.unvouched.iter().map(|&at| &search.homes[at].address));
+        return Err(Refusal::Unavailable(format!(
+            "the newest root was written without the key, and only {} has it, so it may be forged; give more disks, or name one that you trust with `--prefer DISK`",
+            list(disks)
         )));
     }
     let position = |preferred: &Address| {
@@ -118,9 +128,14 @@ impl Pool {
 
     /// The status of a pool that is not open, also when too few disks are there to open it.
     pub fn inspect(disks: &[Address], options: Options) -> Result<Status> {
+        let key = match options.key {
+            Key::Given(key) => Key::Given(key),
+            _ => Key::Unneeded,
+        };
         let options = Options {
             read_only: true,
             listener: None,
+            key,
             ..options
         };
         let mut search = Search::begin(disks, &options)?;
@@ -153,6 +168,7 @@ impl Pool {
     pub fn open(disks: &[Address], options: Options) -> Result<Arc<Self>> {
         let mut search = Search::begin(disks, &options)?;
         search.read(&options);
+        check_key(&search, &options)?;
         let mount = MountId(Random::new(options.seed.map(|seed| !seed)).draw());
         let locked = if options.read_only {
             Ok(())
@@ -313,4 +329,25 @@ fn lock(search: &mut Search, options: &Options, mount: MountId) -> Result<()> {
     Err(Refusal::Busy(format!(
         "the pool is in use by {holder}; {advice}"
     )))
+}
+
+/// Comes before anything is written.
+fn check_key(search: &Search, options: &Options) -> Result<()> {
+    let merged = search.merged_log();
+    let Some(newest) = merged.states().next() else {
+        return Ok(());
+    };
+    match (&newest.root.vault, &options.key) {
+        (Some(vault), Key::Needed | Key::Expected) => {
+            Err(Refusal::Locked(vault.keyring().clone().into()))
+        }
+        (Some(_), Key::Given(key)) if key.public().pool() != search.pool => Err(Refusal::Other(
+            "that is the key of another pool; check the disks".into(),
+        )),
+        (None, Key::Expected | Key::Given(_)) => Err(Refusal::Other(
+            "a key was given, but the pool is not encrypted; check the disks, or leave the key out"
+                .into(),
+        )),
+        _ => Ok(()),
+    }
 }

@@ -81,8 +81,8 @@ impl Reader {
                 .iter()
                 .map(|(place, _)| self.start_read(*place))
                 .collect();
-            for (reading, (place, out)) in readings?.into_iter().zip(group) {
-                reading.finish()?.copy(place.offset as usize, out)?;
+            for (reading, (_, out)) in readings?.into_iter().zip(group) {
+                reading.fill(out)?;
             }
         }
         Ok(())

@@ -108,6 +108,9 @@ impl Repairer {
         let lost = rebuild.find_losses()?;
         let was_known = self.damage.is_lost(segment.number);
         self.catalog.set_lost(segment, &lost, &rebuild.faults());
+        if let Some(rehashed) = lost.is_empty().then(|| rebuild.rehashed()).flatten() {
+            self.catalog.record_hashes(rehashed);
+        }
         let rebuilt = rebuild.rewrite(&targets, is_of_disk, was_known);
         self.record(&rebuilt, is_of_disk);
         Ok(Mended {

@@ -15,6 +15,7 @@ impl Repairer {
     pub(super) fn may_sweep(&self) -> bool {
         let roster = self.membership.view();
         roster.check_writable(&self.context.options).is_ok()
+            && !self.context.is_locked()
             && roster.is_saved()
             && roster.sees_every_writer(&[])
             && self.damage.check_consistent().is_ok()

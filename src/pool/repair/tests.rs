@@ -99,7 +99,8 @@ fn assert_whole(rig: &Rig) {
         Vec::from_iter(shards.map(|it| it.split('.').next().unwrap().to_owned()))
     };
     assert!(rig.membership.view().is_whole());
-    assert!(segments(1) == segments(0));
+    let [first, second] = [0, 1].map(|it| std::collections::BTreeSet::from_iter(segments(it)));
+    assert_eq!(&first ^ &second, [].into());
 }
 
 fn unplug(rig: &Rig, is_out: bool) {

@@ -129,7 +129,7 @@ impl Reshaper {
         let mut format = self.membership.view().format.clone();
         format.allow(&layout.code)?;
         let surveys = self.survey_newcomers(add, None)?;
-        let (roster, used_bytes) = (self.membership.view(), self.membership.stored_bytes());
+        let (roster, used_bytes) = (self.membership.view(), self.appender.stored_bytes());
         let shape = Shape {
             code: CodeStatus::of(&layout.code),
             capacity_bytes: plan::capacity_bytes(&roster, &layout, &surveys),

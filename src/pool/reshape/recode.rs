@@ -11,6 +11,7 @@ use crate::pool::format::segment::LayoutId;
 use crate::pool::format::segment::Segment;
 use crate::pool::membership::Member;
 use crate::pool::store::REREADS;
+use crate::pool::store::Stored;
 use crate::pool::{Error, Place, Result, SegmentId};
 
 /// How many segments are stored twice before a commit frees the old shards.
@@ -48,7 +49,11 @@ impl Reshaper {
         }
         self.state.lock().has_found |= roster.format.is_v1();
         drop(roster);
-        let step = self.recode_next();
+        let step = if self.context.is_locked() {
+            Err(Error::Locked)
+        } else {
+            self.recode_next()
+        };
         let may_be_for_damage = self.damage.is_any_lost() && !self.context.options.accept_loss;
         self.state.lock().stall = match &step {
             _ if !is_reshaping => None,
@@ -60,6 +65,7 @@ impl Reshaper {
             Err(Error::Unavailable) => {
                 Some(format!("{STALLED} for disks to return or be rebuilt."))
             }
+            Err(Error::Locked) => Some(format!("{STALLED} for the key; mount the pool.")),
             Err(Error::Full) => Some(format!("{STALLED} for space; delete some files.")),
             Err(Error::Lost(_)) => Some(format!("{STALLED}, as some metadata cannot be read.")),
             _ => None,
@@ -141,7 +147,7 @@ impl Reshaper {
             };
             let span = self
                 .store
-                .start_read(segment, place, &*self.catalog)?
+                .start_stored(segment, place, &*self.catalog)?
                 .finish()?;
             let out = &mut payload[range.start as usize..range.end as usize];
             match span.copy(range.start as usize, out) {
@@ -169,7 +175,37 @@ impl Reshaper {
             self.state.lock().refused = attempt();
             return Err(Error::Unavailable);
         }
+        if lost.is_empty() && !self.seems_right(segment, &payload)? {
+            let mut rebuild = self.store.begin_rebuild(segment, &*self.catalog)?;
+            let doubtful = rebuild.find_losses()?;
+            if !doubtful.is_empty() && !(rebuild.is_in_doubt() && self.context.options.accept_loss)
+            {
+                self.catalog.set_lost(segment, &doubtful, &rebuild.faults());
+                self.state.lock().refused = attempt();
+                return Err(Error::Unavailable);
+            }
+            payload = rebuild.stored_bytes();
+        }
         Ok((payload, lost))
+    }
+
+    /// Recoding would give wrong bytes a parity and a hash that agree with them.
+    fn seems_right(&self, segment: &Segment, stored: &[u8]) -> Result<bool> {
+        Ok(
+            match self
+                .store
+                .coding_of(segment, &*self.catalog)?
+                .has_hash(segment, stored)
+            {
+                Some(is_right) => is_right,
+                None => {
+                    !self
+                        .store
+                        .check(segment, |_| true, &*self.catalog)?
+                        .needs_mending
+                }
+            },
+        )
     }
 
     fn recode(&self, old: &Segment) -> Result<()> {
@@ -179,7 +215,7 @@ impl Reshaper {
             .set_lost(old, &lost, "a reshape could not read it");
         let put = self
             .store
-            .start_put(old.number, old.kind, &payload, Some(old), &lost)?;
+            .start_put(Stored::like(old, &payload), Some(old), &lost)?;
         let written = self.store.finish_put(put)?;
         let coding = self.store.coding_of(&written.segment, &*self.catalog)?;
         let (code, seats) = (

@@ -99,7 +99,7 @@ impl Reshaper {
         let shape = Shape {
             code: CodeStatus::of(&spread.code),
             capacity_bytes: room.emptied().data_bytes(),
-            used_bytes: self.membership.stored_bytes(),
+            used_bytes: self.appender.stored_bytes(),
             in_place: false,
             moved_bytes: Some(moved_bytes(&roster, &spread, room, &removed)),
         };

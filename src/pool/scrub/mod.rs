@@ -49,6 +49,8 @@ struct State {
     end: SegmentId,
     /// How many scrubs in a row have skipped disks, in this mount.
     partial_scrubs: u32,
+    /// A scrub that records hashes has begun in this mount.
+    has_hashed: bool,
     /// Tells a scrub from one that has begun again since.
     serial: u64,
 }
@@ -67,6 +69,7 @@ impl Scrubber {
             record: log.scrub(),
             end: base.store.next_segment(),
             partial_scrubs: 0,
+            has_hashed: false,
             serial: 0,
         };
         Self {
@@ -133,12 +136,19 @@ impl Scrubber {
         let rest =
             u64::from(state.partial_scrubs.saturating_sub(1)) * REST_PER_PARTIAL_SCRUB_SECONDS;
         let owes_disks = state.record.is(ScrubMark::Skipped) && rested >= rest;
-        let is_due = rested >= interval.as_secs().max(1) || (owes_disks && roster.is_whole());
+        let has_store = roster
+            .links()
+            .iter()
+            .any(|it| it.disk.reach() == Reach::Store);
+        // After an upgrade, once in a mount. Reading all of a store costs money, so that is left to the user.
+        let owes_hashes = !state.has_hashed
+            && !has_store
+            && !roster.format.is_v1()
+            && !self.damage.is_any_lost()
+            && self.catalog.contents().physical.unhashed_bytes > 0;
+        let is_due = rested >= interval.as_secs().max(1)
+            || ((owes_disks || owes_hashes) && roster.is_whole());
         if is_due && roster.check_writable(options).is_ok() {
-            let has_store = roster
-                .links()
-                .iter()
-                .any(|it| it.disk.reach() == Reach::Store);
             let kind = match has_store && options.scrub_sample < 1.0 {
                 true => ScrubKind::Sampled,
                 false => ScrubKind::Full,
@@ -154,12 +164,14 @@ impl Scrubber {
                  record,
                  end,
                  serial,
+                 has_hashed,
                  ..
              }| {
                 if record.cursor.is_none() || restarts(record) {
                     tracing::info!("a scrub has begun");
                     record.has_finished &= !record.is(ScrubMark::Skipped);
                     record.begin();
+                    *has_hashed = !self.membership.view().format.is_v1();
                     if kind == ScrubKind::Sampled {
                         record.mark(ScrubMark::Sampled);
                     }
@@ -232,7 +244,13 @@ impl Scrubber {
         let checked = self.store.check(segment, is_chosen, &*self.catalog)?;
         (tally.checked_bytes, tally.has_skipped) = (checked.bytes, checked.has_skipped);
         self.context.throttle(checked.bytes);
-        if checked.has_bad_blocks || is_known_lost {
+        if let Some(hashes) = checked.hashes.filter(|_| !is_known_lost) {
+            self.catalog.record_hashes(Segment {
+                hashes: Some(Arc::new(hashes)),
+                ..segment.clone()
+            });
+        }
+        if checked.needs_mending || is_known_lost {
             let mend = || self.repairer.mend(segment);
             tally.mended = self.damage.try_mend(segment.number, mend)?;
         }

@@ -1,31 +1,92 @@
-//! Checking every block of a segment's shards, where they are.
+//! Checking every block of a segment's shards where they are, and that the shards agree.
 
 use std::collections::BTreeSet;
 
+use super::fetch::Rows;
 use super::fetch::Slice;
 use super::{Liveness, SegmentStore};
+use crate::disk::sketch::{Digest, Sketch, Sketching};
 use crate::disk::{self, DiskError};
+use crate::gf::{Field, Matrix};
 use crate::pool::Result;
+use crate::pool::format::hashes::Hashes;
 use crate::pool::format::segment::Segment;
 use crate::pool::io::{Batch, Link};
+use crate::pool::membership::Coding;
 
 #[derive(Default)]
 pub struct Checked {
     pub bytes: u64,
-    pub has_bad_blocks: bool,
+    /// Some block is bad, or some shard may be wrong.
+    pub needs_mending: bool,
+    /// For a segment that had none, if all its shards agree.
+    pub hashes: Option<Hashes>,
     /// Some slot has no disk that answers.
     pub has_skipped: bool,
 }
 
-fn is_sound(mut slice: Slice, link: &Link) -> disk::Result<bool> {
+/// A shard whose blocks all pass their checksums.
+struct Sketched {
+    slot: usize,
+    rows: Rows,
+    symbols: Vec<Sketch>,
+}
+
+fn sketch(mut slice: Slice, link: &Link, seed: u64) -> disk::Result<Option<Sketched>> {
     if slice.geometry.header_len > 0 {
         slice.rows = slice.header(link)?;
         if slice.rows.is_none() {
-            return Ok(false);
+            return Ok(None);
         }
     }
-    let symbols: Vec<usize> = (0..slice.coding.layout.code.alpha()).collect();
-    Ok(slice.combine(link, &symbols, Vec::new())?.is_some())
+    let symbols = 0..slice.coding.layout.code.alpha();
+    let request = Sketching {
+        name: slice.name.path(),
+        runs: symbols
+            .clone()
+            .map(|it| (slice.offset(it), slice.seed(it)))
+            .collect(),
+        payload_bytes: slice.payload_bytes(),
+        seed,
+    };
+    let rows = symbols.map(|it| slice.row(it).to_vec()).collect();
+    match link.disk.sketch(&request) {
+        // Reading the symbols one by one tells a bad sector from a bad disk.
+        Err(DiskError::Failed(_)) => Ok(None),
+        sketches => Ok(sketches?.map(|symbols| Sketched {
+            slot: slice.name.slot,
+            rows,
+            symbols,
+        })),
+    }
+}
+
+impl Sketched {
+    fn digests(&self) -> Vec<Digest> {
+        self.symbols.iter().map(|it| it.digest).collect()
+    }
+
+    /// Whether it is not as it was when it was hashed.
+    fn is_changed(&self, coding: &Coding, hashes: &Hashes) -> bool {
+        let recorded = hashes
+            .shards
+            .get(self.slot)
+            .filter(|_| self.rows == coding.rows(self.slot));
+        recorded.is_some_and(|it| *it != Hashes::of_shard(&self.digests()))
+    }
+}
+
+/// Whether some data has all of these folds.
+fn agree(shards: &[Sketched], b: usize) -> bool {
+    let symbols = shards.iter().flat_map(|it| it.rows.iter().zip(&it.symbols));
+    let equations: Rows = symbols
+        .map(|(row, it)| [&row[..], &it.fold].concat())
+        .collect();
+    equations.is_empty()
+        || Matrix::from_rows(Field::gf256(), &equations)
+            .reduce()
+            .iter()
+            .all(|&pivot| pivot < b)
 }
 
 impl SegmentStore {
@@ -38,11 +99,12 @@ impl SegmentStore {
     ) -> Result<Checked> {
         let window = self.whole_window(segment, liveness)?;
         let (mut batch, mut seats) = (Batch::new(&self.context.options), BTreeSet::new());
+        let (seed, mut shards) = (self.context.random(), Vec::new());
         for helper in &window.helpers {
             let (slice, link) = (helper.slice.clone(), &helper.link);
             if is_chosen(link) {
                 link.call(&mut batch, (link.clone(), slice.name), move |link| {
-                    is_sound(slice.clone(), link)
+                    sketch(slice.clone(), link, seed)
                 });
             } else {
                 seats.insert(link.label.seat);
@@ -51,9 +113,10 @@ impl SegmentStore {
         let mut checked = Checked::default();
         for ((link, name), verdict) in batch.finish() {
             match verdict {
-                Ok(is_sound) => {
+                Ok(shard) => {
                     checked.bytes += window.geometry.shard_len() as u64;
-                    checked.has_bad_blocks |= !is_sound;
+                    checked.needs_mending |= shard.is_none();
+                    shards.extend(shard);
                 }
                 Err(DiskError::NotFound)
                     if liveness.is_live(segment)
@@ -74,6 +137,27 @@ impl SegmentStore {
             let code = &window.coding.layout.code;
             window.coding.surplus(seats.into_iter()) < (code.n() - code.k()) as isize
         };
+        let (coding, code) = (&window.coding, &window.coding.layout.code);
+        shards.sort_by_key(|it| it.slot);
+        checked.needs_mending |= !agree(&shards, code.b());
+        shards.dedup_by_key(|it| it.slot);
+        match &segment.hashes {
+            Some(hashes) => {
+                checked.needs_mending |= shards.iter().any(|it| it.is_changed(coding, hashes))
+            }
+            None if checked.needs_mending
+                || shards.len() < code.n()
+                || self.membership.view().format.is_v1() => {}
+            // Its hashes take the data itself.
+            None if code.is_functional() => checked.needs_mending = true,
+            None => {
+                checked.hashes = Some(Hashes::of_symbols(
+                    code,
+                    &Vec::from_iter(shards.iter().flat_map(Sketched::digests)),
+                    Vec::new(),
+                ))
+            }
+        }
         Ok(checked)
     }
 }

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use crate::disk::Buffer;
 use crate::disk::blocks::{self, BLOCK, STRIDE, stored_len};
+use crate::disk::sketch::{Digest, Folder};
 use crate::gf::unit_position;
 use crate::pool::format::geometry::Geometry;
-use crate::pool::format::hashes::{Digest, Hashes};
+use crate::pool::format::hashes::Hashes;
 use crate::pool::format::segment::{Segment, ShardName};
 use crate::pool::membership::Coding;
 
@@ -38,6 +39,44 @@ impl Coding {
         (0..code.alpha())
             .map(|symbol| code.row(slot, symbol).to_vec())
             .collect()
+    }
+
+    /// What the hashes record of these data symbols beside their digests.
+    pub fn sums<'a>(
+        &self,
+        segment: &Segment,
+        data: impl Iterator<Item = &'a [u8]>,
+    ) -> Vec<[u8; 8]> {
+        let folder = self
+            .layout
+            .code
+            .is_functional()
+            .then(|| Folder::new(segment.nonce, self.geometry(segment).symbol_bytes()));
+        data.map_while(|run| Some(Hashes::sum(&folder.as_ref()?.fold(run))))
+            .collect()
+    }
+
+    /// Whether a segment's stored bytes have its hash. `None` if it has none.
+    pub fn has_hash(&self, segment: &Segment, stored: &[u8]) -> Option<bool> {
+        let (hashes, geometry) = (segment.hashes.as_ref()?, self.geometry(segment));
+        let digest = |data| {
+            let mut digest = Digest::default();
+            for range in geometry
+                .blocks()
+                .map(|block| geometry.in_segment(data, block))
+            {
+                match stored.get(range.clone()) {
+                    Some(block) => digest.absorb(block),
+                    None => {
+                        let mut block = stored.get(range.start..).unwrap_or_default().to_vec();
+                        block.resize(range.len(), 0);
+                        digest.absorb(&block);
+                    }
+                }
+            }
+            digest
+        };
+        Some(Hashes::of_data(&Vec::from_iter((0..self.layout.code.b()).map(digest))) == hashes.data)
     }
 }
 
@@ -134,9 +173,18 @@ pub fn encode(
     let symbols: Vec<Digest> = (outputs.iter())
         .map(|it| it.copies.map_or(it.digest, |at| data[at]))
         .collect();
-    let hashes = is_hashed.then(|| Hashes {
-        data: Hashes::of_data(&data),
-        shards: symbols.chunks(code.alpha()).map(Hashes::of_shard).collect(),
+    let hashes = is_hashed.then(|| {
+        let run = |data| {
+            outputs
+                .iter()
+                .find(|it| it.copies == Some(data))
+                .map(|it| &it.run[..])
+        };
+        Hashes::of_symbols(
+            code,
+            &symbols,
+            coding.sums(segment, (0..code.b()).filter_map(run)),
+        )
     });
     (shards, hashes)
 }

@@ -5,10 +5,12 @@
 //! fault that it meets. It does not know which segments exist: callers pass a [`Liveness`].
 
 mod check;
+mod convict;
 mod delete;
 mod direct;
 mod encode;
 mod fetch;
+mod framed;
 mod helper;
 mod open_segment;
 mod payload;
@@ -25,12 +27,12 @@ mod window;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
+pub use framed::{Reading, Span};
 pub use open_segment::{OpenSegment, Sealed};
 pub use payload::Payload;
-pub use put::Written;
+pub use put::{Stored, Written};
 pub use rebuild::{REREADS, Rebuild, Rebuilt};
 pub use shipment::{Packer, Shipment};
-pub use span::{Reading, Span};
 pub use uplink::MOST_IN_FLIGHT;
 
 use super::context::Context;
@@ -45,6 +47,9 @@ use super::{Error, Place, Result, SegmentId, Tag};
 pub trait Liveness {
     /// Whether a segment's shards are still wanted.
     fn is_live(&self, segment: &Segment) -> bool;
+
+    /// What it takes to make sense of its frames. `None` if it is gone.
+    fn account_for(&self, number: SegmentId) -> Result<Option<Account>>;
 }
 
 pub struct SegmentStore {
@@ -55,6 +60,7 @@ pub struct SegmentStore {
     me: Weak<Self>,
     deletions: delete::Deletions,
     uplink: uplink::Uplink,
+    framings: framed::Framings,
     in_flight: put::InFlight,
     next_segment: AtomicU64,
     systematic_bytes: AtomicU64,
@@ -77,6 +83,7 @@ impl SegmentStore {
             me: me.clone(),
             deletions: delete::Deletions::new(&context.options),
             uplink: uplink::Uplink::default(),
+            framings: framed::Framings::default(),
             in_flight: put::InFlight::default(),
             next_segment: AtomicU64::new(next_segment.0),
             systematic_bytes: AtomicU64::default(),
@@ -118,10 +125,8 @@ impl SegmentStore {
         out: &mut [u8],
         liveness: &dyn Liveness,
     ) -> Result<()> {
-        self.monitor.persistently(|| {
-            let span = self.start_read(segment, place, liveness)?.finish()?;
-            span.copy(place.offset as usize, out)
-        })
+        self.monitor
+            .persistently(|| self.start_read(segment, place, liveness)?.fill(out))
     }
 
     /// All that was ever appended to a segment, in order.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::SegmentStore;
 use super::encode::encode;
-use super::{Sealed, SegmentStore};
 use crate::disk::{self, Buffer, DiskError};
 use crate::pool::format::segment::{Kind, Segment, ShardName};
 use crate::pool::io::{Batch, Link};
@@ -28,6 +28,25 @@ struct Ticket(InFlight, (SegmentId, u64));
 impl Drop for Ticket {
     fn drop(&mut self) {
         self.0.lock().remove(&self.1);
+    }
+}
+
+/// The bytes of a segment as they are coded.
+pub struct Stored<'a> {
+    pub number: SegmentId,
+    pub kind: Kind,
+    pub bytes: &'a [u8],
+    pub has_table: bool,
+}
+
+impl<'a> Stored<'a> {
+    pub fn like(old: &Segment, bytes: &'a [u8]) -> Self {
+        Self {
+            number: old.number,
+            kind: old.kind,
+            bytes,
+            has_table: old.has_table,
+        }
     }
 }
 
@@ -61,18 +80,17 @@ impl SegmentStore {
         self.in_flight.lock().values().cloned().collect()
     }
 
-    pub fn start_sealed(&self, Sealed { account, payload }: &Sealed) -> Result<PendingPut> {
-        self.start_put(account.number, account.kind, payload, None, &[])
-    }
-
     /// Gives stored bytes a layout and a new identity, encodes them, and starts to write them to every
     /// disk of the layout that is there. Blocks that depend on a `lost` range are written so that they
     /// fail their check.
     pub fn start_put(
         &self,
-        number: SegmentId,
-        kind: Kind,
-        stored: &[u8],
+        Stored {
+            number,
+            kind,
+            bytes: stored,
+            has_table,
+        }: Stored,
         old: Option<&Segment>,
         lost: &[Range<u32>],
     ) -> Result<PendingPut> {
@@ -91,6 +109,7 @@ impl SegmentStore {
         };
         let coding = self.membership.place(&arrival, nonce)?;
         let mut segment = Segment::new(number, nonce, coding.layout.id, kind, stored.len() as u32);
+        segment.has_table = has_table;
         if !self.membership.view().format.is_v1() {
             segment.padding = coding.layout.padding(stored.len());
         }

@@ -1,8 +1,10 @@
 //! Making shards again: those that a disk lacks, and those with bad blocks.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::encode::encode;
 use super::encode::{blank_shard, symbols};
 use super::fetch::Run;
 use super::helper::{Helper, Standing};
@@ -21,7 +23,7 @@ pub const REREADS: usize = 3;
 
 /// The rebuild of one segment. Try [`regenerate`](Self::regenerate), which reads least. Failing that,
 /// or to mend bad blocks, call [`find_losses`](Self::find_losses) and then [`rewrite`](Self::rewrite).
-pub struct Rebuild<'a>(Window<'a>);
+pub struct Rebuild<'a>(Window<'a>, Vec<Run>);
 
 #[derive(Default)]
 pub struct Rebuilt {
@@ -57,7 +59,8 @@ impl SegmentStore {
         segment: &Segment,
         liveness: &'a dyn Liveness,
     ) -> Result<Rebuild<'a>> {
-        self.whole_window(segment, liveness).map(Rebuild)
+        self.whole_window(segment, liveness)
+            .map(|window| Rebuild(window, Vec::new()))
     }
 }
 
@@ -120,20 +123,64 @@ impl Rebuild<'_> {
         let window = &mut self.0;
         window.read_headers();
         window.read_everything();
-        let mut lost = window.lost();
+        self.1 = window.convict();
         for _ in 0..REREADS {
-            if !lost.is_empty() {
+            if !window.lost(&self.1).is_empty() && window.helpers.iter().any(Helper::is_damaged) {
                 window.read_bad_runs_again();
-                lost = window.lost();
+                self.1 = window.convict();
             }
         }
-        if !lost.is_empty() {
+        if !window.lost(&self.1).is_empty() {
             window.check_present()?;
             if window.read_donors()? {
-                lost = window.lost();
+                self.1 = window.convict();
             }
         }
-        Ok(lost)
+        Ok(window.lost(&self.1))
+    }
+
+    /// Whether some shard is wrong, and there is no telling which.
+    pub fn is_in_doubt(&self) -> bool {
+        !self.0.doubtful.is_empty()
+    }
+
+    /// What `find_losses` has decoded, with zeros for what is lost.
+    pub fn stored_bytes(&self) -> Buffer {
+        self.0.stored_bytes(&self.1)
+    }
+
+    /// The segment's entry with the hashes of what `find_losses` has decoded whole, if it should have others.
+    pub fn rehashed(&self) -> Option<Segment> {
+        let Window {
+            store,
+            coding,
+            segment,
+            helpers,
+            ..
+        } = &self.0;
+        // With no shard to spare, nothing has confirmed the data.
+        let whole = helpers
+            .iter()
+            .filter(|it| it.standing == Standing::Usable && !it.is_damaged());
+        let is_confirmed =
+            segment.hashes.is_some() || coding.surplus(whole.map(|it| it.link.label.seat)) > 0;
+        if !is_confirmed || store.membership.view().format.is_v1() {
+            return None;
+        }
+        let hashes = encode(
+            store.context.pool,
+            coding,
+            segment,
+            &self.stored_bytes(),
+            &[],
+            true,
+        )
+        .1
+        .map(Arc::new);
+        (hashes != segment.hashes).then(|| Segment {
+            hashes,
+            ..segment.clone()
+        })
     }
 
     /// What is wrong with the shards, in words for the log.
@@ -234,6 +281,14 @@ impl Window<'_> {
                 .collect::<Vec<_>>(),
         );
         for ((shard, &slot), rows) in shards.iter_mut().zip(slots).zip(&rows) {
+            let runs = Vec::from_iter(symbols(shard, &self.geometry).map(|it| &*it));
+            // A slot that was added later has no hash, but its helpers have.
+            if !self
+                .matches_hashes(slot, rows, &runs)
+                .unwrap_or_else(|| self.suspects().is_empty())
+            {
+                return None;
+            }
             self.seal(shard, slot, rows, &[]);
         }
         Some(shards)
@@ -242,7 +297,14 @@ impl Window<'_> {
     /// A better shard than the helper has, if there is one, and the bytes that it gains.
     fn improve(&self, helper: &Helper, needs_length: bool) -> Option<(Buffer, u64)> {
         let (slot, rows) = (helper.slice.name.slot, helper.rows());
-        let runs = self.salvage(&rows);
+        let mut runs = self.salvage(&rows);
+        for (symbol, run) in runs
+            .iter_mut()
+            .enumerate()
+            .filter(|_| !self.doubtful.is_empty())
+        {
+            self.keep_doubtful(run, helper.runs.get(&symbol));
+        }
         let still_bad: usize = runs.iter().map(Run::bad_count).sum();
         let is_new = helper.standing == Standing::LacksShard;
         let bad = if is_new {
@@ -270,6 +332,20 @@ impl Window<'_> {
         );
         let gained = (bad.saturating_sub(still_bad) * blocks::BLOCK).clamp(1, shard.len());
         Some((shard, gained as u64))
+    }
+
+    /// Leaves the blocks that are in doubt as a shard has them, and has it gain none.
+    fn keep_doubtful(&self, run: &mut Run, own: Option<&Run>) {
+        let (mut bytes, mut lacking) = (run.bytes.to_vec(), BTreeSet::new());
+        for &block in &self.doubtful {
+            let at = blocks::payload(block, bytes.len());
+            match own.filter(|it| it.is_good(&(block..block + 1))) {
+                Some(own) => bytes[at.clone()].copy_from_slice(&own.bytes[at]),
+                None => _ = lacking.insert(block),
+            }
+        }
+        run.bytes = bytes.into();
+        run.mark_bad(&lacking);
     }
 
     /// Writes shards, and returns the disks that took theirs. The cost counts whether or not they do.
@@ -303,11 +379,13 @@ impl Window<'_> {
     }
 
     /// The ranges of the segment that cannot be had from what has been read.
-    fn lost(&self) -> Vec<Range<u32>> {
-        let data: Vec<usize> = (0..self.coding.layout.code.b()).collect();
-        let runs = self.salvage_data(&data);
-        let ranges = |(data, run)| self.lost_ranges(data, run);
-        runs.iter().enumerate().flat_map(ranges).collect()
+    fn lost(&self, data: &[Run]) -> Vec<Range<u32>> {
+        let ranges = |(index, run): (usize, &Run)| {
+            let mut run = run.clone();
+            run.mark_bad(&self.doubtful);
+            self.lost_ranges(index, &run)
+        };
+        data.iter().enumerate().flat_map(ranges).collect()
     }
 
     /// Bytes that differ from one read to the next went bad on their way, and may be good on the disk.

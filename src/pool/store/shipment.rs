@@ -29,11 +29,10 @@ impl<'a> Shipment<'a> {
 
     fn send(&mut self, open: OpenSegment) -> Result<(Segment, Account)> {
         self.wait_for_all_but(SEGMENTS_AT_ONCE - 1)?;
-        let sealed = open.seal();
-        let put = self.store.start_sealed(&sealed)?;
+        let (put, account) = self.store.start_sealed(&open.seal())?;
         let segment = put.segment.clone();
         self.pending.push_back(put);
-        Ok((segment, sealed.account))
+        Ok((segment, account))
     }
 
     fn wait_for_all_but(&mut self, count: usize) -> Result<()> {

@@ -1,4 +1,4 @@
-//! One range of a segment, on its way from the disks and then in memory.
+//! One range of a segment's stored bytes, on its way from the disks and then in memory.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -19,7 +19,7 @@ use crate::pool::membership::Coding;
 use crate::pool::{Error, Place, Result, SegmentId};
 
 /// A read that is under way.
-pub struct Reading<'a> {
+pub struct StoredReading<'a> {
     store: &'a SegmentStore,
     liveness: &'a dyn Liveness,
     segment: Segment,
@@ -33,7 +33,7 @@ enum Part<'a> {
     Planned(Box<Window<'a>>, Vec<usize>, Option<Order>),
 }
 
-pub struct Span {
+pub struct StoredSpan {
     segment: SegmentId,
     geometry: Geometry,
     /// For each data symbol, a run and the number of its first block.
@@ -45,12 +45,12 @@ pub struct Span {
 }
 
 impl SegmentStore {
-    pub fn start_read<'a>(
+    pub fn start_stored<'a>(
         &'a self,
         segment: &Segment,
         place: Place,
         liveness: &'a dyn Liveness,
-    ) -> Result<Reading<'a>> {
+    ) -> Result<StoredReading<'a>> {
         if place.end() > segment.len.into() {
             return Err(Error::past_the_end(place));
         }
@@ -67,7 +67,7 @@ impl SegmentStore {
         for (data, blocks) in wanted {
             groups.entry(blocks).or_default().push(data);
         }
-        let mut reading = Reading {
+        let mut reading = StoredReading {
             store: self,
             liveness,
             segment: segment.clone(),
@@ -86,7 +86,7 @@ impl SegmentStore {
     }
 }
 
-impl<'a> Reading<'a> {
+impl<'a> StoredReading<'a> {
     fn plan(&self, indices: Vec<usize>, blocks: Range<usize>) -> Part<'a> {
         let mut window = Window::new(
             self.store,
@@ -100,8 +100,8 @@ impl<'a> Reading<'a> {
         Part::Planned(Box::new(window), indices, order)
     }
 
-    pub fn finish(mut self) -> Result<Span> {
-        let mut span = Span {
+    pub fn finish(mut self) -> Result<StoredSpan> {
+        let mut span = StoredSpan {
             geometry: self.coding.geometry(&self.segment),
             runs: BTreeMap::new(),
             lost: Vec::new(),
@@ -207,7 +207,7 @@ impl Window<'_> {
     }
 }
 
-impl Span {
+impl StoredSpan {
     /// The ranges of the segment that are beyond repair.
     pub fn lost(&self) -> &[Range<u32>] {
         &self.lost

@@ -6,6 +6,13 @@ use crate::pool::testing::{Rig, TAG, bytes};
 struct Fixed(bool);
 
 impl Liveness for Fixed {
+    fn account_for(
+        &self,
+        _: crate::pool::SegmentId,
+    ) -> crate::pool::Result<Option<crate::pool::format::segment::Account>> {
+        Ok(None)
+    }
+
     fn is_live(&self, _: &Segment) -> bool {
         self.0
     }
@@ -60,7 +67,7 @@ fn a_shard_is_rebuilt_as_it_was_and_a_check_finds_bad_parity() {
         rig.store()
             .check(&segment, |_| true, &Fixed(true))
             .unwrap()
-            .has_bad_blocks
+            .needs_mending
     };
     assert!(!is_bad());
     rig.rot(&segment, 2);

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::FairMutex;
 
 use super::{Sealed, SegmentStore, Written};
+use crate::pool::format::segment::Account;
 
 use crate::pool::Result;
 
@@ -20,8 +21,11 @@ pub struct Uplink {
 
 impl SegmentStore {
     /// Writes a segment once the network has room for it.
-    pub fn put(&self, sealed: &Sealed) -> Result<Written> {
-        let send = || self.finish_put(self.start_sealed(sealed)?);
+    pub fn put(&self, sealed: &Sealed) -> Result<(Written, Account)> {
+        let send = || {
+            let (put, account) = self.start_sealed(sealed)?;
+            Ok((self.finish_put(put)?, account))
+        };
         let roster = self.membership.view();
         let is_local = roster.is_local();
         let is_large = sealed.account.len > roster.segment_bytes() / 2;

@@ -1,7 +1,7 @@
 //! The same blocks of every symbol of a segment: asks the disks for what the planner wants, and
 //! plans again whenever one of them lets it down.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -33,6 +33,8 @@ pub struct Window<'a> {
     pub geometry: Geometry,
     pub blocks: Range<usize>,
     pub helpers: Vec<Helper>,
+    /// The blocks in which some shard is wrong, and there is no telling which.
+    pub doubtful: BTreeSet<usize>,
     /// What the helpers have read and handed over.
     pub read_bytes: u64,
     pub sent_bytes: u64,
@@ -70,6 +72,7 @@ impl<'a> Window<'a> {
     ) -> Self {
         let mut window = Self {
             helpers: Vec::new(),
+            doubtful: BTreeSet::new(),
             store,
             liveness,
             segment: segment.clone(),
@@ -444,7 +447,9 @@ impl<'a> Window<'a> {
         let faults = members()
             .filter_map(Helper::fault)
             .chain(away.map(|slot| format!("the disk of slot {slot} is away")));
-        faults.collect::<Vec<_>>().join(", ")
+        let doubt = (!self.doubtful.is_empty())
+            .then(|| "some shard has wrong bytes, and the redundancy cannot tell which".into());
+        faults.chain(doubt).collect::<Vec<_>>().join(", ")
     }
 
     /// Checks that what cannot be decoded is damaged, and not freed or on disks that are away.

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use super::connection::{Answer, Connection, PATIENCE};
 use super::unexpected;
+use super::wire::SKETCH;
 use super::wire::{AND_FLUSH, DiskCall, Reply, Request};
+use crate::disk::sketch::{self, Sketch, Sketching};
 use crate::disk::{
     Buffer, Combine, Combined, Condition, Disk, Entry, JOURNAL_BYTES, Reach, Result, Space, blocks,
     rules,
@@ -21,15 +23,21 @@ pub struct SshDisk {
     handle: u64,
     /// The far end takes a write and its flush as one request.
     joins_flush: bool,
+    sketches: bool,
 }
 
 impl SshDisk {
     pub fn new(connection: Arc<Connection>, handle: u64, extensions: &[u8]) -> Self {
-        let mut extensions = extensions.split(|&byte| byte == b' ');
+        let has = |name: &str| {
+            extensions
+                .split(|&byte| byte == b' ')
+                .any(|word| word == name.as_bytes())
+        };
         Self {
             connection,
             handle,
-            joins_flush: extensions.any(|word| word == AND_FLUSH.as_bytes()),
+            joins_flush: has(AND_FLUSH),
+            sketches: has(SKETCH),
         }
     }
 
@@ -163,6 +171,20 @@ impl Disk for SshDisk {
         let output = |row| Buffer::copy_of(&body[row * len..][..len]);
         let outputs = (0..count).map(output).collect();
         Ok(Combined { outputs, bad })
+    }
+
+    fn sketch(&self, request: &Sketching) -> Result<Option<Vec<Sketch>>> {
+        if !self.sketches {
+            return sketch::sketch(request, |offset, len| self.get(&request.name, offset, len));
+        }
+        match self.ask(DiskCall::Sketch(request.clone()))?.0 {
+            Reply::Sketches(all)
+                if all.as_ref().is_none_or(|it| it.len() == request.runs.len()) =>
+            {
+                Ok(all)
+            }
+            _ => Err(unexpected()),
+        }
     }
 
     fn reach(&self) -> Reach {

@@ -84,7 +84,10 @@ impl Server<'_> {
             Request::Disk {
                 handle: 0,
                 call: DiskCall::Check,
-            } => Ok((Reply::Done, Buffer::copy_of(wire::AND_FLUSH.as_bytes()))),
+            } => Ok((
+                Reply::Done,
+                Buffer::copy_of([wire::SKETCH, wire::AND_FLUSH].join(" ").as_bytes()),
+            )),
             Request::Disk { handle, call } => {
                 let disk = match call {
                     DiskCall::Close => self.disks.lock().remove(&handle),
@@ -167,6 +170,7 @@ fn on_disk(disk: &dyn Disk, call: DiskCall, body: Arc<Buffer>) -> Result<(Reply,
             let outputs: Vec<&[u8]> = combined.outputs.iter().map(|run| &run[..]).collect();
             (reply, bytes) = (Reply::Combined(combined.bad), outputs.concat().into());
         }
+        DiskCall::Sketch(request) => reply = Reply::Sketches(disk.sketch(&request)?),
         DiskCall::Release | DiskCall::Close => disk.release(),
     }
     Ok((reply, bytes))

@@ -14,6 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::holder::Holder;
+use crate::disk::sketch::{Sketch, Sketching};
 use crate::disk::{
     Access, Buffer, Combine, Condition, DiskError, Entry, MAX_OBJECT_BYTES, Space, Survey,
 };
@@ -40,6 +41,8 @@ pub const EXTENSIONS: Request = Request::Disk {
 /// The extension of [`DiskCall::PutAndFlush`] and [`DiskCall::WriteJournalAndFlush`]. Requests run in
 /// any order, so a flush cannot simply be sent behind its write.
 pub const AND_FLUSH: &str = "and-flush";
+/// The extension of [`DiskCall::Sketch`].
+pub const SKETCH: &str = "sketch";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -78,6 +81,7 @@ pub enum DiskCall {
     Close,
     PutAndFlush(String),
     WriteJournalAndFlush(u64),
+    Sketch(Sketching),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -93,6 +97,7 @@ pub enum Reply {
     Space(Option<Space>),
     /// The bad blocks of each run. The body is the outputs, one after the other.
     Combined(Vec<Vec<Range<usize>>>),
+    Sketches(Option<Vec<Sketch>>),
 }
 
 /// A shortage at one end is a failure of the disk to the other, which may not know that error.

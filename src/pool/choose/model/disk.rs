@@ -96,7 +96,7 @@ impl Disk {
 pub fn merge<'a>(entries: &'a [Rc<Entry>], disks: &[Disk]) -> MergedLog<'a> {
     let whole = disks.iter().fold(0, |all, disk| all | disk.whole());
     let roots = each(whole).filter_map(|at| Some((entries[at].root()?.clone(), at as u32)));
-    let read_record = |stamp, _: &crate::pool::format::Format| {
+    let read_record = |stamp, _: &crate::pool::format::root::Root| {
         let at = each(whole).find(|&at| entries[at].stamp == stamp)?;
         match &entries[at].body {
             Body::Record(record) => Some((record.clone(), at as u32)),

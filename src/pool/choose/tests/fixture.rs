@@ -37,6 +37,8 @@ pub fn stamp(mount: u64, sequence: u64) -> Stamp {
 /// Three disks with the first root of mount 9.
 pub fn begin() -> (Vec<DiskLog>, Writer) {
     let disk = |&member| DiskLog {
+        address: crate::disk::Address::of_path(format!("/d{member}").into()),
+        is_vouched_for: false,
         member,
         roots: Vec::new(),
         journal: Buffer::default(),
