@@ -1,5 +1,6 @@
 //! `qcfs extract`
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
@@ -33,6 +34,9 @@ pub struct Args {
     /// The file or directory to copy, from the pool's root
     #[arg(long, value_name = "PATH", default_value = "/")]
     path: PathBuf,
+    /// Copy from this snapshot
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<OsString>,
     /// Disks of the pool. It finds the others where they last were
     #[arg(value_name = "DISK", required = true, value_parser = values::address())]
     disks: Vec<Address>,
@@ -67,6 +71,9 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     fs.pool().status().warnings.iter().for_each(note);
 
     allow_deep_trees();
+    let root = args.snapshot.as_ref().map_or(Ok(fs::ROOT), |name| {
+        fs.snapshot_root(name.as_encoded_bytes())
+    })?;
     let mut bar = Bar::new("extract");
     let mut show = |done_bytes, total_bytes| {
         bar.show(Progress {
@@ -74,7 +81,7 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
             total_bytes,
         })
     };
-    let report = fs::extract(&fs, &args.path, to, &mut show)
+    let report = fs::extract(&fs, root, &args.path, to, &mut show)
         .with_context(|| format!("cannot extract {} to {}", shown(&args.path), args.to))?;
     drop(bar);
     conclude(&report, &args.to)

@@ -1,5 +1,6 @@
 //! The command line: one module for each command, and all the printing.
 
+mod check;
 mod codes;
 mod completions;
 mod exit;
@@ -22,6 +23,7 @@ mod scrub;
 mod secret;
 mod serve;
 mod set;
+mod snapshot;
 mod spare;
 mod status;
 mod target;
@@ -66,6 +68,8 @@ enum Command {
     Status(status::Args),
     Repair(repair::Args),
     Scrub(scrub::Args),
+    Check(check::Args),
+    Snapshot(snapshot::Args),
     Replace(replace::Args),
     Reshape(reshape::Args),
     Spare(spare::Args),
@@ -101,6 +105,8 @@ fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<Exit> {
         Command::Spare(args) => spare::run(args),
         Command::Set(args) => set::run(args),
         Command::Key(args) => key::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Snapshot(args) => snapshot::run(args),
         Command::Upgrade(args) => upgrade::run(args),
         Command::Extract(args) => extract::run(args),
         Command::Codes(args) => codes::run(args),

@@ -7,6 +7,7 @@ use super::target::{Target, TargetArg};
 use super::values;
 use crate::control::{NewSettings, Request};
 use crate::pool::Compression;
+use crate::pool::Keep;
 use crate::pool::status::Status;
 use crate::pool::{Limit, OVERHEAD_BYTES};
 
@@ -16,6 +17,7 @@ use crate::pool::{Limit, OVERHEAD_BYTES};
 Examples:
   qcfs set /srv/tank
   qcfs set /srv/tank --compress zstd
+  qcfs set /srv/tank --keep hourly=24,daily=30,weekly=8,monthly=12
   qcfs set /srv/tank --limit /mnt/d0/pool=2T")]
 pub struct Args {
     /// The most that a disk may take, or DISK=off. May be repeated
@@ -24,6 +26,9 @@ pub struct Args {
     /// How to compress what is written from now on: off, lz4 or zstd
     #[arg(long, value_name = "HOW", value_parser = values::compression)]
     compress: Option<Compression>,
+    /// The snapshots that the daemon takes and keeps, such as hourly=24,daily=30,weekly=8,monthly=12; or off
+    #[arg(long, value_name = "RULE", value_parser = values::keep)]
+    keep: Option<Keep>,
     #[command(flatten)]
     target: TargetArg,
 }
@@ -32,6 +37,7 @@ pub fn run(args: Args) -> anyhow::Result<Exit> {
     let new = NewSettings {
         limits: args.limits,
         compression: args.compress,
+        keep: args.keep,
     };
     let only_shows = new == NewSettings::default();
     let mut target = Target::open(&args.target, Purpose::change_unless(only_shows))?;
@@ -62,6 +68,7 @@ fn text(status: &Status) -> String {
     }];
     rows.extend(settings.width.map(|width| ("width", width.to_string())));
     rows.extend(settings.compress.map(|it| ("compress", it.to_string())));
+    rows.extend(settings.keep.map(|it| ("keep", keep_text(&it))));
     for disk in &status.disks {
         rows.extend(
             disk.limit_bytes
@@ -69,4 +76,24 @@ fn text(status: &Status) -> String {
         );
     }
     Vec::from_iter(rows.iter().map(|(name, value)| format!("{name:9} {value}"))).join("\n")
+}
+
+fn keep_text(keep: &Keep) -> String {
+    let all = [
+        ("hourly", keep.hourly),
+        ("daily", keep.daily),
+        ("weekly", keep.weekly),
+        ("monthly", keep.monthly),
+        ("yearly", keep.yearly),
+    ];
+    let used = Vec::from_iter(
+        all.iter()
+            .filter(|it| it.1 > 0)
+            .map(|(period, count)| format!("{period}={count}")),
+    );
+    if used.is_empty() {
+        "off".into()
+    } else {
+        used.join(",")
+    }
 }

@@ -19,7 +19,7 @@ use crate::pool::status::{Progress, State, Status};
 use crate::pool::{self, Refusal};
 use crate::pool::{Key, Pool};
 
-const POLL: Duration = Duration::from_millis(100);
+pub const POLL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct TargetArg {
@@ -123,14 +123,27 @@ fn no_pool(places: &[Address]) -> anyhow::Error {
 }
 
 impl Target {
-    pub fn open(TargetArg { places, key }: &TargetArg, purpose: Purpose) -> anyhow::Result<Self> {
+    pub fn open(target: &TargetArg, purpose: Purpose) -> anyhow::Result<Self> {
+        Self::open_with(target, purpose, true)
+    }
+
+    /// A pool that is not mounted then reaps and compacts nothing, as those go by counts that may be wrong.
+    pub fn open_at_rest(target: &TargetArg, purpose: Purpose) -> anyhow::Result<Self> {
+        Self::open_with(target, purpose, false)
+    }
+
+    fn open_with(
+        TargetArg { places, key }: &TargetArg,
+        purpose: Purpose,
+        reclaims: bool,
+    ) -> anyhow::Result<Self> {
         let disks = match mount_at(places)? {
             Some(_) => Vec::new(),
             None => places.to_vec(),
         };
         let route = match daemon(places)? {
             Some(daemon) => Route::Daemon(daemon),
-            None => Route::Local(LocalPool::open(places, key, purpose)?),
+            None => Route::Local(LocalPool::open(places, key, purpose, reclaims)?),
         };
         Ok(Self { disks, route })
     }
@@ -230,7 +243,12 @@ impl Target {
 }
 
 impl LocalPool {
-    fn open(disks: &[Address], key: &KeyArgs, purpose: Purpose) -> anyhow::Result<Self> {
+    fn open(
+        disks: &[Address],
+        key: &KeyArgs,
+        purpose: Purpose,
+        reclaims: bool,
+    ) -> anyhow::Result<Self> {
         let options = pool::Options {
             read_only: matches!(purpose, Purpose::Inspect | Purpose::Read),
             key: if matches!(purpose, Purpose::Inspect | Purpose::Upkeep) {
@@ -252,8 +270,17 @@ impl LocalPool {
             handler: fs.clone().map(|fs| Handler::new(fs, None)),
             is_open: true,
         };
-        fs.map_or_else(|| local.pool.start(), |fs| fs.start())
-            .context("cannot start threads")?;
+        fs.map_or_else(
+            || local.pool.start(),
+            |fs| {
+                if reclaims {
+                    fs.start()
+                } else {
+                    fs.start_at_rest()
+                }
+            },
+        )
+        .context("cannot start threads")?;
         Ok(local)
     }
 

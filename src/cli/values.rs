@@ -10,6 +10,7 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use super::output::shown;
 use crate::disk::Address;
 use crate::pool::Compression;
+use crate::pool::Keep;
 use crate::pool::Limit;
 use crate::text::printable;
 
@@ -23,6 +24,8 @@ const UNITS: [(&[&str], u64); 5] = [
 /// Far from where adding it to a clock could overflow.
 const LONGEST: Duration = Duration::from_secs(10 * 366 * 86_400);
 const LARGEST_BYTES: u64 = 1 << 60;
+/// Five of these stay below the most snapshots that a pool may have.
+const MOST_KEPT: u32 = 1500;
 const SLOWEST_BYTES_PER_SECOND: u64 = 1000;
 
 /// A setting that can be turned off.
@@ -152,6 +155,42 @@ pub fn compression(text: &str) -> Result<Compression, String> {
         .into_iter()
         .find(|it| it.name() == name)
         .ok_or("give off, lz4 or zstd".into())
+}
+
+/// `hourly=24,daily=30`, or `off`.
+pub fn keep(text: &str) -> Result<Keep, String> {
+    const USAGE: &str =
+        "write it as hourly=24,daily=30,weekly=8,monthly=12,yearly=5, with any of those, or off";
+    let (mut keep, text) = (Keep::default(), text.to_ascii_lowercase());
+    if is_off(&text) || text.trim() == "none" {
+        return Ok(keep);
+    }
+    let words = Vec::from_iter(
+        text.split(|it: char| it.is_whitespace() || ",;=:".contains(it))
+            .filter(|it| !it.is_empty()),
+    );
+    let (pairs @ [_, ..], []) = words.as_chunks() else {
+        return Err(USAGE.into());
+    };
+    for (at, [period, count]) in pairs.iter().enumerate() {
+        let field = match *period {
+            "hourly" => &mut keep.hourly,
+            "daily" => &mut keep.daily,
+            "weekly" => &mut keep.weekly,
+            "monthly" => &mut keep.monthly,
+            "yearly" => &mut keep.yearly,
+            _ => return Err(USAGE.into()),
+        };
+        if pairs[..at].iter().any(|it| it[0] == *period) {
+            return Err(format!("{period} is given twice"));
+        }
+        *field = count
+            .parse()
+            .ok()
+            .filter(|&it| it <= MOST_KEPT)
+            .ok_or(format!("give {period} a whole number up to {MOST_KEPT}"))?;
+    }
+    Ok(keep)
 }
 
 fn is_off(text: &str) -> bool {

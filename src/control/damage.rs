@@ -25,7 +25,7 @@ impl DamagedFileNames {
     /// The current names, or the last known if they take long, or `None` if there are none yet.
     pub fn names(self: &Arc<Self>, fs: &Arc<Fs>) -> Option<Vec<String>> {
         let mut state = self.state.lock();
-        if fs.pool().damaged().is_empty() {
+        if !fs.pool().is_damaged() {
             state.names = None;
             return Some(Vec::new());
         }

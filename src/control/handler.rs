@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::SnapshotRequest;
 use super::damage::DamagedFileNames;
 use super::mounts::Mount;
 use super::{Report, Request, Response};
@@ -58,11 +59,28 @@ impl Handler {
                 if !new.limits.is_empty() {
                     pool.set_limits(&new.limits)?;
                 }
+                new.keep
+                    .into_iter()
+                    .try_for_each(|it| self.fs.set_keep(it))?;
                 new.compression
                     .into_iter()
                     .try_for_each(|it| pool.set_compression(it))?;
                 self.fs.commit_settings()?;
             }
+            Request::Snapshot(SnapshotRequest::Create(name)) => self.fs.create_snapshot(&name)?,
+            Request::Snapshot(SnapshotRequest::Delete(name)) => self.fs.delete_snapshot(&name)?,
+            Request::Snapshot(SnapshotRequest::List) => {
+                return Ok(Response::Snapshots(self.fs.list_snapshots()?));
+            }
+            Request::Snapshot(SnapshotRequest::Diff { old, new, resume }) => {
+                return Ok(Response::Differences(self.fs.diff(
+                    &old,
+                    new.as_deref(),
+                    &resume,
+                )?));
+            }
+            Request::Check { fix } => self.fs.start_check(fix)?,
+            Request::CheckState => return Ok(Response::Checking(self.fs.checking())),
             Request::AddKey(new) => {
                 pool.add_key(&new)?;
                 self.fs.commit_settings()?;
@@ -91,6 +109,12 @@ impl Handler {
         if self.fs.is_read_only() {
             (status.read_only).get_or_insert_with(|| "it was remounted read-only".into());
         }
+        status.warnings.extend(
+            self.fs
+                .snapshot_warnings()
+                .into_iter()
+                .chain(self.fs.check_warning()),
+        );
         let unnamed_damage = names.is_none();
         status.damaged_files = names.unwrap_or_default();
         // Damage that nothing refers to any more is no loss.

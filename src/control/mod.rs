@@ -30,7 +30,9 @@ pub use remount::MountRequest;
 pub use server::Server;
 
 use crate::disk::Address;
+use crate::fs::{Checking, Differences, SnapshotInfo};
 use crate::pool::Compression;
+use crate::pool::Keep;
 use crate::pool::Refusal;
 use crate::pool::crypto::SlotKey;
 use crate::pool::status::{Shape, Status};
@@ -74,6 +76,25 @@ pub enum Request {
     Set(NewSettings),
     AddKey(SlotKey),
     RemoveKey(u32),
+    Snapshot(SnapshotRequest),
+    /// Starts a check.
+    Check {
+        fix: bool,
+    },
+    CheckState,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create(Vec<u8>),
+    Delete(Vec<u8>),
+    List,
+    /// The next batch. With no `new` snapshot, against the live tree.
+    Diff {
+        old: Vec<u8>,
+        new: Option<Vec<u8>>,
+        resume: Vec<u8>,
+    },
 }
 
 /// What `qcfs set` changes.
@@ -81,6 +102,7 @@ pub enum Request {
 pub struct NewSettings {
     pub limits: Vec<Limit>,
     pub compression: Option<Compression>,
+    pub keep: Option<Keep>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -88,6 +110,9 @@ pub enum Response {
     Done,
     Status(Box<Report>),
     Shape(Shape),
+    Snapshots(Vec<SnapshotInfo>),
+    Differences(Differences),
+    Checking(Option<Checking>),
     Identity(Identity),
     /// See [`Refusal::Unavailable`].
     Unavailable(String),

@@ -81,7 +81,19 @@ impl Fs {
         let body = |txn: &mut Txn<'_>, node: &mut Node| apply(txn, caller, node, change);
         self.admit(Need::Nothing)?;
         match change.size {
-            Some(_) => self.remove_contents(ino, body),
+            Some(size) => {
+                // Growing a file keeps what it has claimed beyond its end.
+                let mut shrinks = false;
+                let node = self.remove_contents(ino, |txn, node| {
+                    shrinks = size <= node.inode.size;
+                    body(txn, node)
+                })?;
+                // The change has been made, whatever becomes of this.
+                Ok(shrinks
+                    .then(|| self.unclaim(node.clone(), size..MAX_FILE_BYTES).ok())
+                    .flatten()
+                    .unwrap_or(node))
+            }
             None => self.change_node(ino, 0..0, body),
         }
     }
@@ -117,7 +129,12 @@ impl Fs {
                     || now.seconds.saturating_sub(accessed.seconds) >= DAY_SECONDS
             }
         };
-        if due && !self.is_read_only() && self.store().admit(Need::Nothing).is_ok() {
+        if due
+            && !node.ino.is_frozen()
+            && !self.is_read_only()
+            && !self.pool().is_overdrawn()
+            && self.store().admit(Need::Nothing).is_ok()
+        {
             let _: Result<()> = self.store().transact(Origin::Background, |txn| {
                 let mut node = txn.node(node.ino)?;
                 // If it has been set since the read began, that is the later word.

@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::compact::Span;
 use super::extents::{self, Extent};
 use super::typed::TypedTxn;
-use super::{Fs, InodeNumber, ROOT, Result};
+use super::{Fs, InodeNumber, Result};
 use crate::meta::keys::Key;
-use crate::meta::records::{Entry, Record};
+
+use crate::pool::SnapshotId;
 use crate::pool::{self, Place, SegmentId};
 use crate::text::printable;
 
@@ -18,29 +19,60 @@ impl Fs {
     /// The paths, as printable text, of files that hold data beyond repair. A file whose name cannot
     /// be read is given by its inode number.
     pub fn damaged_files(&self) -> Vec<String> {
-        let mut damage = Damage::new();
+        let mut trees: BTreeMap<Option<SnapshotId>, Damage> = BTreeMap::new();
         for place in self.pool().damaged() {
-            damage.entry(place.segment).or_default().push(place);
-        }
-        let mut paths = BTreeSet::new();
-        let mut unnamed = BTreeSet::new();
-        for ino in self.owners(&damage) {
-            match (self.node(ino).map(|node| node.inode.links), self.path(ino)) {
-                (Ok(0), _) => {}
-                (Ok(1), Ok(path)) => paths.extend([path]),
-                _ => unnamed.extend([ino]),
+            let holders = self.pool().holders(place.segment).unwrap_or_default();
+            for tree in holders.into_iter().map(Some).chain([None]) {
+                trees
+                    .entry(tree)
+                    .or_default()
+                    .entry(place.segment)
+                    .or_default()
+                    .push(place);
             }
         }
-        if !unnamed.is_empty() {
-            paths.extend(self.search_names(&unnamed));
+        let mut paths = BTreeSet::from_iter(
+            self.pool()
+                .damaged_snapshots()
+                .into_iter()
+                .filter_map(|it| self.snapshot_prefix(it)),
+        );
+        for (tree, damage) in trees {
+            let Some(prefix) = tree.map_or(Some(Vec::new()), |it| self.snapshot_prefix(it)) else {
+                continue;
+            };
+            paths.extend(
+                self.paths_in(tree, &damage)
+                    .into_iter()
+                    .map(|it| [&prefix[..], &it].concat()),
+            );
         }
         paths.iter().map(|path| printable(path)).collect()
     }
 
+    fn paths_in(&self, tree: Option<SnapshotId>, damage: &Damage) -> Vec<Vec<u8>> {
+        let (mut paths, mut unnamed) = (Vec::new(), BTreeSet::new());
+        for ino in self.owners(tree, damage) {
+            match (self.node(ino).map(|node| node.inode.links), self.path(ino)) {
+                (Ok(0), _) => {}
+                (Ok(1), Ok(path)) => paths.push(path),
+                _ => unnamed.extend([ino]),
+            }
+        }
+        if !unnamed.is_empty() {
+            paths.extend(self.search_names(tree, &unnamed));
+        }
+        paths
+    }
+
     /// The inodes that still show damaged bytes, as far as the index can be read.
-    fn owners(&self, damage: &Damage) -> BTreeSet<InodeNumber> {
+    fn owners(&self, tree: Option<SnapshotId>, damage: &Damage) -> BTreeSet<InodeNumber> {
         let mut owners = BTreeSet::new();
         let mut check = |span: Span| {
+            let span = Span {
+                ino: span.ino.within(tree),
+                ..span
+            };
             let places = damage.get(&span.extent.place.segment).into_iter().flatten();
             for hit in places.filter_map(|place| part_at(&span.extent, place)) {
                 if !owners.contains(&span.ino) && self.shows(span.ino, &hit) == Ok(true) {
@@ -61,7 +93,7 @@ impl Fs {
             }
         }
         if tags_lost {
-            let _ = self.for_each_entry(|key, value| {
+            let _ = self.for_each_entry_in(tree, |key, value| {
                 if let Key::Extent(ino, _) = key {
                     check(Span {
                         ino,
@@ -83,46 +115,6 @@ impl Fs {
                 .iter()
                 .any(|piece| bytes.clip(&piece.range()) == Some(*piece)))
         })
-    }
-
-    /// Follows the hints up to the root.
-    fn path(&self, mut ino: InodeNumber) -> Result<Vec<u8>> {
-        let mut path = Vec::new();
-        let mut seen = BTreeSet::new();
-        while ino != ROOT {
-            let inode = self.node(ino)?.inode;
-            let entry =
-                self.view(|txn| txn.record::<Entry>(Key::Cookie(inode.parent, inode.cookie)))?;
-            let entry = entry
-                .filter(|entry| entry.ino == ino && seen.insert(ino))
-                .ok_or(pool::Error::BAD_RECORD)?;
-            path = [b"/", &entry.name[..], &path].concat();
-            ino = inode.parent;
-        }
-        Ok(path)
-    }
-
-    /// Every name of these inodes, from a pass over all directories.
-    fn search_names(&self, inos: &BTreeSet<InodeNumber>) -> Vec<Vec<u8>> {
-        let mut paths = Vec::new();
-        let mut missing = inos.clone();
-        let _ = self.for_each_entry(|key, value| {
-            if let Key::Cookie(parent, _) = key
-                && let entry = Entry::decode(value)?
-                && inos.contains(&entry.ino)
-                && let Ok(directory) = self.path(parent)
-            {
-                paths.push([&directory[..], b"/", &entry.name].concat());
-                missing.remove(&entry.ino);
-            }
-            Ok(())
-        });
-        paths.extend(
-            missing
-                .iter()
-                .map(|ino| format!("inode {}", ino.0).into_bytes()),
-        );
-        paths
     }
 }
 

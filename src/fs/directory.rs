@@ -7,6 +7,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::error::require;
+use super::snapshot::directory as snapshots;
 use super::typed::TypedTxn;
 use super::{Fs, InodeNumber, Node, Result};
 use crate::meta::keys::Key;
@@ -49,7 +50,17 @@ impl Fs {
             let Key::Cookie(_, cookie) = Key::decode(&key)? else {
                 return Err(pool::Error::BAD_RECORD.into());
             };
-            entries.push((cookie, Entry::decode(&value)?));
+            let entry = Entry::decode(&value)?;
+            entries.push((
+                cookie,
+                Entry {
+                    ino: entry.ino.within(ino.snapshot()),
+                    ..entry
+                },
+            ));
+        }
+        if ino == InodeNumber::SNAPSHOTS {
+            entries.extend(snapshots::list(self.pool(), after, limit)?);
         }
         if after == 0 {
             self.mark_accessed(&directory);
@@ -67,6 +78,7 @@ impl Fs {
     }
 
     pub fn link(&self, ino: InodeNumber, parent: InodeNumber, name: &[u8]) -> Result<Node> {
+        require(!ino.is_frozen() || parent.is_frozen(), Errno::XDEV)?;
         self.change(Need::Space(0), |txn| {
             let mut parent = txn.directory(parent)?;
             let mut node = txn.node(ino)?;
@@ -96,6 +108,7 @@ impl Fs {
     }
 
     fn remove_name(&self, parent: InodeNumber, name: &[u8], directory: bool) -> Result<()> {
+        require(!parent.is_frozen(), Errno::ROFS)?;
         self.change(Need::Nothing, |txn| {
             let now = txn.now();
             let mut parent = txn.directory(parent)?;
@@ -113,17 +126,23 @@ impl Fs {
 pub fn find(txn: &mut Txn<'_>, parent: InodeNumber, name: &[u8]) -> Result<Option<Link>> {
     require(name.len() <= MAX_NAME_BYTES, Errno::NAMETOOLONG)?;
     require(is_name(name), Errno::INVAL)?;
-    Ok(txn.record(Key::Name(parent, name))?)
+    match txn.record::<Link>(Key::Name(parent, name))? {
+        Some(link) => Ok(Some(Link {
+            ino: link.ino.within(parent.snapshot()),
+            ..link
+        })),
+        None => Ok(snapshots::find(txn.pool(), parent, name)?),
+    }
 }
 
 /// The node that a name leads to, whose absence is damage.
 pub fn linked(txn: &mut Txn<'_>, link: Link) -> Result<Node> {
-    let inode = txn
-        .record(Key::Inode(link.ino))?
-        .ok_or(pool::Error::BAD_RECORD)?;
-    Ok(Node {
-        ino: link.ino,
-        inode,
+    txn.node(link.ino).map_err(|error| {
+        if error == Errno::NOENT.into() {
+            pool::Error::BAD_RECORD.into()
+        } else {
+            error
+        }
     })
 }
 

@@ -21,6 +21,7 @@ impl Error {
             Self::Refused(errno) => *errno,
             Self::Pool(pool::Error::Full) => Errno::NOSPC,
             Self::Pool(pool::Error::ReadOnly) => Errno::ROFS,
+            Self::Pool(pool::Error::Deleted) => Errno::STALE,
             Self::Pool(_) => Errno::IO,
         }
     }

@@ -5,6 +5,8 @@
 
 mod acl;
 mod attributes;
+mod check;
+mod claims;
 mod compact;
 mod create;
 mod damage;
@@ -12,12 +14,14 @@ mod directory;
 mod error;
 mod extents;
 mod extract;
+mod paths;
 mod pins;
 mod read;
 mod readahead;
 mod reap;
 mod reclaim;
 mod rename;
+mod snapshot;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
@@ -34,11 +38,13 @@ use parking_lot::{Mutex, RwLock};
 
 pub use crate::meta::records::InodeNumber;
 pub use attributes::{CAPABILITIES, Caller, Change};
+pub use check::{CheckReport, Checking};
 pub use create::New;
 pub use error::{Error, Result};
 pub use extract::{Problem, Report, extract};
 pub use read::Seek;
 pub use rename::Rename;
+pub use snapshot::{Difference, Differences, SNAPSHOTS_NAME, SnapshotInfo, is_volatile};
 pub use write::Allocate;
 pub use xattr::SetXattr;
 
@@ -87,6 +93,10 @@ pub struct Fs {
     pins: pins::Pins,
     readahead: Mutex<readahead::Readahead>,
     reclaimer: reclaim::Reclaimer,
+    snapshots: snapshot::Snapshots,
+    checker: check::Checker,
+    /// Held from the check that a claim fits until its room is kept.
+    claiming: Mutex<()>,
 }
 
 impl Fs {
@@ -109,6 +119,9 @@ impl Fs {
             pins: pins::Pins::default(),
             readahead: Mutex::default(),
             reclaimer: reclaim::Reclaimer::new(),
+            snapshots: snapshot::Snapshots::default(),
+            checker: check::Checker::default(),
+            claiming: Mutex::default(),
         };
         fs.set_atime(options.atime, true);
         fs.prepare().inspect_err(|_| drop(fs.store().close()))?;
@@ -141,7 +154,7 @@ impl Fs {
     }
 
     fn prepare(&self) -> pool::Result<()> {
-        match self.make_root() {
+        match self.make_root().and_then(|()| self.load_claims()) {
             // What can still be read must stay within reach.
             Err(pool::Error::ReadOnly | pool::Error::Lost(_) | pool::Error::Full) => Ok(()),
             made => made,
@@ -170,9 +183,15 @@ impl Fs {
         self.start_reclaimer()
     }
 
+    /// Starts those that commit and repair.
+    pub fn start_at_rest(&self) -> io::Result<()> {
+        self.store().start()
+    }
+
     /// Stops the threads, commits, and releases the disks.
     pub fn close(&self) -> pool::Result<()> {
         self.stop_reclaimer();
+        self.wait_for_check();
         self.store().close_reclaiming(|| {
             // The kernel does not let go of each file when it unmounts.
             self.unpin_all();

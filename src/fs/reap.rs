@@ -1,5 +1,6 @@
 //! Removing, a batch at a time, what no reader can see any more: orphans and trimmed extents.
 
+use super::claims;
 use super::extents::{self, Extent};
 use super::pins::Pins;
 use super::typed::TypedTxn;
@@ -66,6 +67,9 @@ fn remove_orphan(txn: &mut Txn<'_>, ino: InodeNumber, pins: &Pins) -> Result<boo
     }
     if batch.len() == BATCH {
         return Ok(false);
+    }
+    if let Some(inode) = inode.clone().filter(|it| it.claimed_bytes > 0) {
+        claims::count(txn, &mut Node { ino, inode }, i64::MIN);
     }
     if inode.is_some_and(|inode| inode.trim.is_some()) {
         txn.remove(Key::Trimmed(ino));

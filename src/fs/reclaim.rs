@@ -52,6 +52,10 @@ impl Reclaimer {
         }
     }
 
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::SeqCst)
+    }
+
     pub fn request_reaping(&self) {
         self.reaping_wanted.store(true, Ordering::SeqCst);
     }
@@ -113,7 +117,7 @@ impl Fs {
             // What is about to be reaped is not worth moving.
             None if work.pass.is_some() => return Ok(false),
             None => match &self.pool().worth_compacting(false)?[..] {
-                [] => return Ok(false),
+                [] => return self.repack_one(),
                 segments => {
                     self.store().admit(Need::Nothing)?;
                     // Copies take room until a commit frees the originals.
@@ -143,6 +147,13 @@ impl Fs {
         self.reap_all(&mut self.reclaimer.work.lock())
     }
 
+    /// Reaps for so many steps at most.
+    pub(super) fn reap_some(&self, steps: usize) {
+        self.reclaimer.request_reaping();
+        let mut work = self.reclaimer.work.lock();
+        (0..steps).all(|_| self.reap_step(&mut work) == Ok(true));
+    }
+
     fn reap_all(&self, work: &mut Work) -> Result<()> {
         let mut was_full = false;
         loop {
@@ -157,7 +168,11 @@ impl Fs {
     }
 
     pub(super) fn admit(&self, need: Need) -> Result<()> {
-        self.reclaiming_if_full(|| self.store().admit(need))
+        self.reclaiming_if_full(|| {
+            self.pool()
+                .admit_removal()
+                .and_then(|()| self.store().admit(need))
+        })
     }
 
     /// Tries `attempt` until it finds room, or nothing is left that could be given back.
@@ -180,6 +195,12 @@ impl Fs {
         for segment in self.pool().worth_compacting(true)? {
             let mut plan = self.plan_compaction(&[segment])?;
             while self.compact(&mut plan)? {}
+            self.store().commit()?;
+            if let Some(result) = unless_full() {
+                return result;
+            }
+        }
+        while self.repack_one()? {
             self.store().commit()?;
             if let Some(result) = unless_full() {
                 return result;
@@ -216,7 +237,11 @@ fn run(fs: &Weak<Fs>) {
         .upgrade()
         .filter(|fs| !fs.reclaimer.stopping.load(Ordering::SeqCst))
     {
-        let step = fs.reclaim_step();
+        let has_kept = fs.keep_step();
+        if fs.pool().take_check_request() {
+            let _ = fs.start_check(false);
+        }
+        let step = fs.reclaim_step().map(|more| more || has_kept);
         drop(fs);
         if let Err(error) = &step
             && last_error.as_ref() != Some(error)

@@ -6,6 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use rustix::io::Errno;
 
+use super::InodeNumber;
 use super::directory::DOTS;
 use super::error::require;
 use super::{Error, Fs, Node, ROOT, Result};
@@ -39,10 +40,10 @@ pub struct Walk<'a> {
 }
 
 impl Fs {
-    /// What a path from the root names, and that path in its plain form. Follows no symlink.
-    pub fn resolve(&self, path: &Path) -> Result<(PathBuf, Node)> {
+    /// What a path from the root of a tree names, and that path in its plain form. Follows no symlink.
+    pub fn resolve_in(&self, root: InodeNumber, path: &Path) -> Result<(PathBuf, Node)> {
         let mut plain = PathBuf::from("/");
-        let mut node = self.node(ROOT)?;
+        let mut node = self.node(root)?;
         for component in path.components() {
             require(node.inode.is_directory(), Errno::NOTDIR)?;
             match component {
@@ -52,7 +53,7 @@ impl Fs {
                         .ok_or(Errno::NOENT)?;
                     plain.push(name);
                 }
-                Component::ParentDir => {
+                Component::ParentDir if node.ino != root => {
                     node = self.node(node.inode.parent)?;
                     plain.pop();
                 }
@@ -62,10 +63,15 @@ impl Fs {
         Ok((plain, node))
     }
 
-    pub(super) fn walk(&self, path: &Path) -> Result<Walk<'_>> {
+    #[cfg(any(test, fuzzing))]
+    pub fn resolve(&self, path: &Path) -> Result<(PathBuf, Node)> {
+        self.resolve_in(ROOT, path)
+    }
+
+    pub(super) fn walk(&self, root: InodeNumber, path: &Path) -> Result<Walk<'_>> {
         Ok(Walk {
             fs: self,
-            first: Some(self.resolve(path)?),
+            first: Some(self.resolve_in(root, path)?),
             levels: Vec::new(),
         })
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use rustix::io::Errno;
 
 use super::attributes::clear_capabilities;
+use super::claims;
 use super::error::require;
 use super::typed::{TypedTxn, require_file};
 use super::{Caller, Fs, InodeNumber, Node, Result, extents};
@@ -19,14 +20,17 @@ const MAX_COPY_BYTES: u64 = 64 << 20;
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allocate {
-    /// Make it a hole. Otherwise check that the pool could hold it.
+    /// Make it a hole.
     pub zero: bool,
+    /// Keep room for it. Format 1 only checks that the pool could hold it. Otherwise its claims are given back.
+    pub claim: bool,
     /// Grow the file to cover it.
     pub extend: bool,
 }
 
 impl Fs {
-    /// Writes all of `bytes`, or as many as lie below the largest size, and returns how many.
+    /// Writes all of `bytes`, and returns how many. They are fewer at the largest size, and where a claim ends in a
+    /// full pool.
     /// `unprivileged` is the writer, if setuid and setgid are to be cleared.
     pub fn write(
         &self,
@@ -39,20 +43,24 @@ impl Fs {
             return Ok(0);
         }
         require(offset < MAX_FILE_BYTES, Errno::FBIG)?;
-        let len = (bytes.len() as u64).min(MAX_FILE_BYTES - offset);
-        let appended = self.reclaiming_if_full(|| {
-            self.store().admit(Need::Space(len))?;
-            self.pool().append(
-                Tag {
-                    owner: ino.0,
-                    offset,
-                },
-                &bytes[..len as usize],
-            )
+        let wanted = (bytes.len() as u64).min(MAX_FILE_BYTES - offset);
+        let (appended, len) = self.reclaiming_if_full(|| {
+            let len = self.admit_write(ino, offset..offset + wanted)?;
+            Ok((
+                self.pool().append(
+                    Tag {
+                        owner: ino.0,
+                        offset,
+                    },
+                    &bytes[..len as usize],
+                )?,
+                len,
+            ))
         })?;
         self.change_node(ino, offset..offset + len, |txn, node| {
             mark_written(txn, node)?;
             let replaced_bytes = extents::replace(txn, ino, offset, &appended.places)?;
+            claims::release(txn, node, &(offset..offset + len), usize::MAX)?;
             let inode = &mut node.inode;
             inode.data_bytes = (inode.data_bytes + len).saturating_sub(replaced_bytes);
             inode.size = inode.size.max(offset + len);
@@ -64,37 +72,97 @@ impl Fs {
         Ok(len as usize)
     }
 
+    /// How much of a write the pool takes.
+    fn admit_write(&self, ino: InodeNumber, range: Range<u64>) -> pool::Result<u64> {
+        let len = range.end - range.start;
+        let has_room = self.pool().free_bytes() > len || self.pool().claimed_bytes() == 0;
+        let claimed = if has_room {
+            0
+        } else {
+            self.claimed_prefix(ino, range)?
+        };
+        if claimed < len {
+            match self.store().admit(Need::Space(len)) {
+                Err(pool::Error::Full) if claimed > 0 => {}
+                admitted => return admitted.map(|()| len),
+            }
+        }
+        self.store().admit(Need::Nothing)?;
+        self.pool().wait_for_writers().map(|()| claimed)
+    }
+
     pub fn allocate(&self, ino: InodeNumber, offset: u64, len: u64, how: Allocate) -> Result<()> {
         require(len > 0, Errno::INVAL)?;
+        require(!ino.is_frozen(), Errno::ROFS)?;
         let end = offset.saturating_add(len);
         require(
             end <= MAX_FILE_BYTES || (how.zero && !how.extend),
             Errno::FBIG,
         )?;
+        let (range, claims) = (
+            offset..end.min(MAX_FILE_BYTES),
+            how.claim && self.pool().may_claim(),
+        );
+        let promise = claims
+            .then(|| self.promise(ino, range.clone(), how.zero))
+            .transpose()?;
+        if promise.is_some() {
+            self.pool().allow_claims();
+        } else if how.zero {
+            self.admit(Need::Nothing)?;
+        } else {
+            self.check_could_hold(ino, &range)?;
+        }
+        if claims && !how.zero {
+            self.claim(ino, range.clone())?;
+        }
+        let node = self.reshape_file(ino, &range, how.zero, how.extend)?;
+        match (claims, how.zero) {
+            (true, true) => self.claim(ino, range),
+            // The hole has been made, whatever becomes of this.
+            (false, true) => self.unclaim(node, range).map(drop).or(Ok(())),
+            (_, false) => Ok(()),
+        }
+    }
+
+    /// Makes a range a hole, or grows the file to cover it, or both. Comes after `admit`.
+    fn reshape_file(
+        &self,
+        ino: InodeNumber,
+        range: &Range<u64>,
+        zero: bool,
+        extend: bool,
+    ) -> Result<Node> {
         let body = |txn: &mut Txn<'_>, node: &mut Node| {
             mark_written(txn, node)?;
-            if how.zero {
-                extents::discard(txn, node, offset..end.min(node.inode.size))?;
+            if zero {
+                extents::discard(txn, node, range.start..range.end.min(node.inode.size))?;
             }
-            if how.extend {
-                node.inode.size = node.inode.size.max(end);
+            if extend {
+                node.inode.size = node.inode.size.max(range.end);
             }
             Ok(())
         };
-        if how.zero {
-            self.admit(Need::Nothing)?;
-            return self.remove_contents(ino, body).map(drop);
+        if zero {
+            self.remove_contents(ino, body)
+        } else {
+            self.change_node(ino, 0..0, body)
         }
+    }
+
+    fn check_could_hold(&self, ino: InodeNumber, range: &Range<u64>) -> Result<()> {
         // At least this much of the range holds no data. Counting the holes would take a walk of its extents.
         let inode = self.node(ino)?.inode;
-        let beyond_bytes = end.saturating_sub(offset.max(inode.size));
-        let missing_bytes = len.saturating_sub(inode.data_bytes).max(beyond_bytes);
-        self.reclaiming_if_full(|| {
+        let beyond_bytes = range.end.saturating_sub(range.start.max(inode.size));
+        let missing_bytes = (range.end - range.start)
+            .saturating_sub(inode.data_bytes)
+            .max(beyond_bytes);
+        Ok(self.reclaiming_if_full(|| {
             self.store().admit(Need::Space(0))?;
-            let fits = missing_bytes <= self.pool().space().free_bytes;
-            fits.then_some(()).ok_or(pool::Error::Full)
-        })?;
-        self.change_node(ino, 0..0, body).map(drop)
+            (missing_bytes <= self.pool().free_bytes())
+                .then_some(())
+                .ok_or(pool::Error::Full)
+        })?)
     }
 
     /// Copies from one inode and offset to another, and returns how many bytes, which may be fewer
@@ -107,16 +175,56 @@ impl Fs {
         let mut buffer = vec![0; len.min(COPY_CHUNK_BYTES) as usize];
         let mut done = 0;
         while done < len {
-            let chunk = &mut buffer[..(len - done).min(COPY_CHUNK_BYTES) as usize];
-            let copied = (self.read(from.0, from.1 + done, chunk))
-                .and_then(|read| self.write(to.0, to.1 + done, &chunk[..read], None));
+            let copied = self.copy_some(
+                (from.0, from.1 + done),
+                (to.0, to.1 + done),
+                len - done,
+                &mut buffer,
+            );
             match copied {
-                Ok(count @ 1..) => done += count as u64,
+                Ok(count @ 1..) => done += count,
                 Err(error) if done == 0 => return Err(error),
                 _ => break,
             }
         }
         Ok(done)
+    }
+
+    /// Copies a hole, or a buffer of data.
+    fn copy_some(
+        &self,
+        from: (InodeNumber, u64),
+        to: (InodeNumber, u64),
+        len: u64,
+        buffer: &mut [u8],
+    ) -> Result<u64> {
+        let range = from.1..from.1 + len;
+        let first = self
+            .pieces(from.0, range.clone(), 1)?
+            .1
+            .first()
+            .map_or(range.end, |it| it.start);
+        if first > from.1 {
+            let hole = to.1..to.1.saturating_add(first - from.1);
+            require(hole.end <= MAX_FILE_BYTES, Errno::FBIG)?;
+            self.admit(Need::Nothing)?;
+            return self
+                .reshape_file(to.0, &hole, true, true)
+                .map(|_| first - from.1);
+        }
+        let pieces = self
+            .pieces(
+                from.0,
+                from.1..range.end.min(from.1 + buffer.len() as u64),
+                usize::MAX,
+            )?
+            .1;
+        let end = pieces.iter().fold(
+            from.1,
+            |end, it| if it.start == end { it.end() } else { end },
+        );
+        let read = self.read(from.0, from.1, &mut buffer[..(end - from.1) as usize])?;
+        Ok(self.write(to.0, to.1, &buffer[..read], None)? as u64)
     }
 
     /// Changes a node in one transaction, once no trim of it reaches into `range`. Comes after `admit`.

@@ -37,7 +37,7 @@ pub fn attr(Node { ino, inode }: &Node) -> FileAttr {
     FileAttr {
         ino: (*ino).into(),
         size: inode.size,
-        blocks: inode.data_bytes.div_ceil(512),
+        blocks: (inode.data_bytes + inode.claimed_bytes).div_ceil(512),
         atime: inode.accessed.into(),
         mtime: inode.modified.into(),
         ctime: inode.changed.into(),
@@ -102,6 +102,7 @@ pub fn allocate(mode: i32) -> Result<Allocate> {
     };
     Ok(Allocate {
         zero,
+        claim: mode & libc::FALLOC_FL_PUNCH_HOLE == 0,
         extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0,
     })
 }

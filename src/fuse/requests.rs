@@ -10,13 +10,16 @@ use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
+use super::cache::Cached;
 use super::caller::{CapabilityRemovals, Sender, with_caller};
 use super::convert::{self, BLOCK_BYTES, attr, errno, generation, reply_empty, reply_xattr};
 use super::state::{MountState, SYNCHRONOUS_HANDLE, UNKNOWN_HANDLE, handle_for};
 use super::tuning::{self, LIFETIME};
 use crate::fs::{CAPABILITIES, Change, Error, Fs, InodeNumber, New, Node, Result};
+use crate::fs::{SNAPSHOTS_NAME, is_volatile};
 use crate::meta::records::{Entry, Inode, MAX_NAME_BYTES, Time};
 use crate::pool;
+use crate::pool::claim_cost;
 
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
 const ENTRY_BYTES: usize = 32;
@@ -84,8 +87,20 @@ impl Requests {
             Err(Error::Pool(pool::Error::Lost(_))) => {
                 Ok((bare(entry.ino, entry.kind().as_raw_mode()), Duration::ZERO))
             }
-            node => Ok((node?, LIFETIME)),
+            node => node.map(|node| {
+                let lifetime = lifetime(&node);
+                (node, lifetime)
+            }),
         }
+    }
+}
+
+/// Snapshots come and go with no call that the kernel sees.
+fn lifetime(node: &Node) -> Duration {
+    if is_volatile(node.ino) {
+        Duration::ZERO
+    } else {
+        LIFETIME
     }
 }
 
@@ -108,7 +123,7 @@ fn new(mode: u32, umask: u32, rdev: u32) -> New<'static> {
 }
 
 fn reply_pinned(reply: ReplyEntry, result: Result<Node>) {
-    answer!(reply, result, node => reply.entry(&LIFETIME, &attr(&node), generation(&node)));
+    answer!(reply, result, node => reply.entry(&lifetime(&node), &attr(&node), generation(&node)));
 }
 
 fn reply_created(reply: ReplyCreate, open_flags: i32, result: Result<Node>) {
@@ -135,7 +150,11 @@ impl Filesystem for Requests {
         match self.fs.lookup(parent.into(), name.as_bytes()).transpose() {
             Some(found) => self.reply_entry(reply, found),
             // Inode 0 lets the kernel remember that the name is not there.
-            None => reply_pinned(reply, Ok(bare(InodeNumber(0), libc::S_IFREG))),
+            None => {
+    let may_appear = InodeNumber::from(parent) == InodeNumber::SNAPSHOTS || name.as_bytes() == SNAPSHOTS_NAME;
+    let none = attr(&bare(InodeNumber(0), libc::S_IFREG));
+    reply.entry(if may_appear { &Duration::ZERO } else { &LIFETIME }, &none, fuser::Generation(0));
+}
         }
     }
 
@@ -144,7 +163,7 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.fs.node(ino.into()), node => reply.attr(&LIFETIME, &attr(&node)));
+        answer!(reply, self.fs.node(ino.into()), node => reply.attr(&lifetime(&node), &attr(&node)));
     }
 
     fn statx(
@@ -153,7 +172,7 @@ impl Filesystem for Requests {
     ) {
         answer!(reply, self.fs.node(ino.into()), node => {
             let btime = Some(node.inode.born.into());
-            reply.statx(&LIFETIME, &StatxAttr { btime, ..attr(&node).into() });
+            reply.statx(&lifetime(&node), &StatxAttr { btime, ..attr(&node).into() });
         });
     }
 
@@ -174,7 +193,7 @@ impl Filesystem for Requests {
         change.clear_setid |= change == Change::default() && !is_by_root;
         let changed = with_caller(request, |caller| self.fs.set_attributes(caller, ino.into(), &change));
         let changed = self.state.sync_inode(ino.into(), handle.unwrap_or(UNKNOWN_HANDLE), changed);
-        answer!(reply, changed, node => reply.attr(&LIFETIME, &attr(&node)));
+        answer!(reply, changed, node => reply.attr(&lifetime(&node), &attr(&node)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -293,6 +312,10 @@ impl Filesystem for Requests {
         let written = with_caller(request, |caller| {
             self.fs.write(ino.into(), offset, data, unprivileged.then_some(caller))
         });
+        // A program can map a snapshot's file for writing, as the kernel opens files without asking.
+        if InodeNumber::from(ino).is_frozen() {
+            self.state.cache.invalidate_later(vec![Cached::Inode(ino.into())]);
+        }
         answer!(reply, written, len => reply.written(len as u32));
     }
 
@@ -318,7 +341,8 @@ impl Filesystem for Requests {
         handle: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let is_large = || self.fs.node(from.into()).is_ok_and(|source| {
-            source.inode.size.saturating_sub(from_offset).min(len) >= LARGE_COPY_BYTES
+            let is_sparse = source.inode.data_bytes < source.inode.size;
+            is_sparse || source.inode.size.saturating_sub(from_offset).min(len) >= LARGE_COPY_BYTES
         });
         // Only the kernel knows whether a file with no handle has `O_SYNC`. Refused, it copies by
         // writing, which is slower than a large copy here even with a sync after it.
@@ -384,7 +408,8 @@ impl Filesystem for Requests {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let space = self.fs.pool().space();
-        let parts = [space.stored_bytes, space.snapshot_bytes, space.reserved_bytes]; let total_bytes = parts.into_iter().fold(space.free_bytes, u64::saturating_add);
+        let parts = [space.stored_bytes, space.snapshot_bytes, claim_cost(space.reserved_bytes)];
+        let total_bytes = parts.into_iter().fold(space.free_bytes, u64::saturating_add);
         let [blocks, free] = [total_bytes, space.free_bytes].map(|n| n / u64::from(BLOCK_BYTES));
         let [inodes, free_inodes] = [total_bytes, space.free_bytes].map(|n| n / INODE_BYTES);
         let name_bytes = MAX_NAME_BYTES as u32;

@@ -62,7 +62,10 @@ impl Fixture {
         let disks = ["/a", "/b", "/c", "/d"].map(|path| Address::of_path(path.into()));
         Pool::format(
             &disks,
-            &pool::Blueprint::of("any-msr:k=2"),
+            &pool::Blueprint {
+                compression: Some(pool::Compression::Off),
+                ..pool::Blueprint::of("any-msr:k=2")
+            },
             &options(&world, 1),
         )
         .unwrap();

@@ -29,7 +29,7 @@ const PAGES_DROPPED_PER_COMMIT: usize = 1 << 16;
 
 /// The index's part of the root.
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Header {
+pub struct Header {
     redb_format: u32,
     space: u8,
     len: u64,
@@ -63,7 +63,28 @@ pub struct ReadView {
 
 impl Header {
     fn of(pool: &Pool) -> Result<Self> {
-        match &pool.index_state().1[..] {
+        Self::decode(&pool.index_state().1)
+    }
+
+    /// The page spaces that have a tree, each with its first key.
+    pub fn spaces(&self) -> Vec<(Vec<u8>, u8)> {
+        let former = self
+            .former
+            .iter()
+            .map(|(_, boundary)| (boundary.clone(), self.space ^ 1));
+        (self.len > 0)
+            .then(|| (Vec::new(), self.space))
+            .into_iter()
+            .chain(former)
+            .collect()
+    }
+
+    pub fn entry_bytes(&self) -> u64 {
+        self.entry_bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        match bytes {
             [] => Ok(Self {
                 redb_format: REDB_FORMAT,
                 ..Self::default()

@@ -12,9 +12,11 @@ const XATTR: u8 = 3;
 const EXTENT: u8 = 4;
 const NAME: u8 = 5;
 const COOKIE: u8 = 6;
+const CLAIM: u8 = 7;
 const COUNTER: u8 = 16;
 const ORPHAN: u8 = 17;
 const TRIMMED: u8 = 18;
+const CLAIMANT: u8 = 19;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Key<'a> {
@@ -31,12 +33,16 @@ pub enum Key<'a> {
     Name(InodeNumber, &'a [u8]),
     /// Holds the `Entry` at this position in a directory's listing.
     Cookie(InodeNumber, u64),
+    /// Holds the `Claim` of a hole that *ends* at this offset.
+    Claim(InodeNumber, u64),
     /// Holds a `Counter`.
     Counter,
     /// Empty. The inode has no name left, and goes once nothing has it open.
     Orphan(InodeNumber),
     /// Empty. The inode has a `Trim` to finish.
     Trimmed(InodeNumber),
+    /// Empty. The inode has claims.
+    Claimant(InodeNumber),
 }
 
 impl<'a> Key<'a> {
@@ -46,8 +52,12 @@ impl<'a> Key<'a> {
         match self {
             Self::Inode(_) | Self::Target(_) | Self::Counter => join(&[]),
             Self::Xattr(_, name) | Self::Name(_, name) => join(name),
-            Self::Extent(_, number) | Self::Cookie(_, number) => join(&number.to_be_bytes()),
-            Self::Orphan(ino) | Self::Trimmed(ino) => join(&ino.0.to_be_bytes()),
+            Self::Extent(_, number) | Self::Cookie(_, number) | Self::Claim(_, number) => {
+                join(&number.to_be_bytes())
+            }
+            Self::Orphan(ino) | Self::Trimmed(ino) | Self::Claimant(ino) => {
+                join(&ino.0.to_be_bytes())
+            }
         }
     }
 
@@ -75,6 +85,8 @@ impl<'a> Key<'a> {
             (0, COUNTER) if rest.is_empty() => Self::Counter,
             (0, ORPHAN) => Self::Orphan(InodeNumber(number()?)),
             (0, TRIMMED) => Self::Trimmed(InodeNumber(number()?)),
+            (0, CLAIMANT) => Self::Claimant(InodeNumber(number()?)),
+            (1.., CLAIM) => Self::Claim(ino, number()?),
             (1.., INODE) if rest.is_empty() => Self::Inode(ino),
             (1.., TARGET) if rest.is_empty() => Self::Target(ino),
             (1.., XATTR) if !rest.is_empty() && !rest.contains(&0) => Self::Xattr(ino, rest),
@@ -93,6 +105,8 @@ impl<'a> Key<'a> {
             Self::Extent(ino, _) => (ino.0, EXTENT),
             Self::Name(ino, _) => (ino.0, NAME),
             Self::Cookie(ino, _) => (ino.0, COOKIE),
+            Self::Claim(ino, _) => (ino.0, CLAIM),
+            Self::Claimant(_) => (0, CLAIMANT),
             Self::Counter => (0, COUNTER),
             Self::Orphan(_) => (0, ORPHAN),
             Self::Trimmed(_) => (0, TRIMMED),

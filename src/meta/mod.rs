@@ -1,11 +1,13 @@
 //! The ordered index of inodes, entries, extents and xattrs.
 
 mod durable;
+mod frozen;
 mod index;
 pub mod keys;
 mod overlay;
 mod pages;
 pub mod records;
+mod snapshots;
 mod timer;
 mod tree;
 mod txn;
@@ -16,6 +18,7 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Mutex, RwLock};
 
+pub use frozen::FrozenIndex;
 pub use txn::Txn;
 
 use crate::pool::{Error, Pool, Refusal, Result, Urgency};
@@ -41,6 +44,7 @@ pub struct Store {
     /// Never held across I/O.
     overlay: RwLock<Overlay>,
     versions: Vec<AtomicU64>,
+    frozen: frozen::FrozenIndexes,
     /// How many of the overlay's changes are durable.
     durable: AtomicU64,
     user_changes: timer::UserChanges,
@@ -88,6 +92,7 @@ impl Store {
         let store = Self {
             pool: pool.clone(),
             exclusive: RwLock::default(),
+            frozen: frozen::FrozenIndexes::new(pool),
             index: Mutex::new(index),
             durable: AtomicU64::new(overlay.changes),
             overlay: RwLock::new(overlay),
@@ -109,6 +114,11 @@ impl Store {
             }
         }
         Ok(store)
+    }
+
+    /// Rises with each change by a user.
+    pub fn user_changes(&self) -> u64 {
+        self.user_changes.latest()
     }
 
     pub fn pool(&self) -> &Arc<Pool> {

@@ -17,6 +17,7 @@ pub const MAX_FILE_BYTES: u64 = 1 << 60;
 /// Inode numbers and cookies stay below this, so that adding to one cannot overflow.
 const MAX_NUMBER: u64 = 1 << 62;
 const VERSION: u8 = 1;
+const WITH_CLAIMS: u8 = 2;
 
 /// Stored as the bare number. No inode has the number zero.
 #[derive(
@@ -82,6 +83,9 @@ pub struct Inode {
     pub xattr_name_bytes: u32,
     pub xattr_value_bytes: u32,
     pub trim: Option<Trim>,
+    /// The sum of the claims. Version 2 of the record has it first, and is used only if there are any.
+    #[serde(skip)]
+    pub claimed_bytes: u64,
 }
 
 impl Inode {
@@ -100,11 +104,41 @@ impl Inode {
 }
 
 impl Record for Inode {
+    fn encode(&self) -> Result<Vec<u8>> {
+        let encoded = match self.claimed_bytes {
+            0 => postcard::to_stdvec(&(VERSION, self)),
+            bytes => postcard::to_stdvec(&(WITH_CLAIMS, bytes, self)),
+        };
+        encoded.or(Err(Error::BAD_RECORD))
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        let decoded = match bytes.split_first() {
+            Some((&VERSION, fields)) => postcard::take_from_bytes(fields),
+            Some((&WITH_CLAIMS, fields)) => {
+                postcard::take_from_bytes(fields).map(|((claimed_bytes, inode), rest)| {
+                    (
+                        Self {
+                            claimed_bytes,
+                            ..inode
+                        },
+                        rest,
+                    )
+                })
+            }
+            _ => return Err(Error::BAD_RECORD),
+        };
+        match decoded {
+            Ok((inode, [])) if Self::is_valid(&inode) => Ok(inode),
+            _ => Err(Error::BAD_RECORD),
+        }
+    }
+
     fn is_valid(&self) -> bool {
         let times = [self.accessed, self.modified, self.changed, self.born];
         self.mode <= 0xffff
             && self.kind() != FileType::Unknown
-            && self.size.max(self.data_bytes) <= MAX_FILE_BYTES
+            && self.size.max(self.data_bytes).max(self.claimed_bytes) <= MAX_FILE_BYTES
             && self.last_cookie < MAX_NUMBER
             && times.iter().all(|time| time.nanos < 1_000_000_000)
             && self
@@ -219,6 +253,16 @@ impl Record for Entry {
 impl Record for Place {
     fn is_valid(&self) -> bool {
         self.len > 0 && self.offset.checked_add(self.len).is_some()
+    }
+}
+
+/// Where a hole begins for which the pool keeps room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claim(pub u64);
+
+impl Record for Claim {
+    fn is_valid(&self) -> bool {
+        self.0 < MAX_FILE_BYTES
     }
 }
 

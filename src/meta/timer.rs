@@ -26,6 +26,10 @@ pub struct UserChanges {
 }
 
 impl UserChanges {
+    pub fn latest(&self) -> u64 {
+        self.latest.load(SeqCst)
+    }
+
     /// True if the thread must be woken.
     pub fn record(&self, changes: u64) -> bool {
         self.latest.store(changes, SeqCst);

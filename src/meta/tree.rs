@@ -9,7 +9,8 @@ use super::Entries;
 use super::pages::{Backend, PageFile};
 use crate::pool::{Error, Pool, Result};
 
-const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("index");
+pub const TABLE_NAME: &str = "index";
+const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
 /// What the tree spends on an entry beside its key and value.
 const ENTRY_BYTES: usize = 8;
 

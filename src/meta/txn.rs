@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::overlay::{Change, Layer};
+use super::records::InodeNumber;
 use super::records::Time;
 use super::{Entries, Origin, Store};
+use crate::pool::Pool;
 use crate::pool::{Error, Place, Result};
 
 /// Owners share this many version counters.
@@ -21,6 +23,7 @@ pub struct Txn<'a> {
     writes: Layer,
     retained: Vec<Place>,
     freed: Vec<Place>,
+    claimed_bytes: i64,
 }
 
 impl Store {
@@ -39,6 +42,7 @@ impl Store {
                 writes: Layer::default(),
                 retained: Vec::new(),
                 freed: Vec::new(),
+                claimed_bytes: 0,
             };
             let outcome = body(&mut txn);
             let changes = outcome.is_ok()
@@ -82,13 +86,19 @@ impl Txn<'_> {
             && !(origin == Origin::Background && store.is_reclaiming.load(Ordering::Relaxed));
         if !self.is_current() {
             return Ok(false);
-        } else if is_closed || store.pool.is_read_only() {
+        } else if is_closed
+            || self.writes.iter().any(|(key, _)| is_frozen(key))
+            || store.pool.is_read_only()
+        {
             return Err(Error::ReadOnly);
         }
         for (key, _) in self.writes.iter() {
             store.version(key).fetch_add(1, Ordering::SeqCst);
         }
         overlay.apply(self.writes.into_changes());
+        if self.claimed_bytes != 0 {
+            store.pool.add_claim(self.claimed_bytes);
+        }
         store
             .pool
             .account(&self.retained, &self.freed, origin == Origin::User);
@@ -116,6 +126,8 @@ impl Txn<'_> {
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         if let Some(own) = self.writes.get(key) {
             return Ok(own.clone());
+        } else if is_frozen(key) {
+            return self.store.frozen.get(key);
         }
         let store = self.store;
         store.read_or_reopen(|| {
@@ -141,6 +153,9 @@ impl Txn<'_> {
     }
 
     fn merge(&mut self, start: &[u8], end: Option<&[u8]>, limit: usize) -> Result<Entries> {
+        if is_frozen(start) {
+            return self.store.frozen.scan(start, end, limit);
+        }
         let (mut found, mut start, mut step) =
             (Entries::new(), start.to_vec(), limit.min(FIRST_SCAN_STEP));
         while found.len() < limit {
@@ -201,6 +216,15 @@ impl Txn<'_> {
         })
     }
 
+    pub fn pool(&self) -> &Pool {
+        &self.store.pool
+    }
+
+    /// Changes by how much the pool keeps room for claims.
+    pub fn claim(&mut self, bytes: i64) {
+        self.claimed_bytes += bytes;
+    }
+
     pub fn now(&self) -> Time {
         self.store.pool.clock().wall().into()
     }
@@ -222,4 +246,9 @@ impl Txn<'_> {
     pub fn free(&mut self, place: Place) {
         self.freed.push(place);
     }
+}
+
+/// Whether a key is one of a snapshot, which can only be read.
+fn is_frozen(key: &[u8]) -> bool {
+    InodeNumber::of_key(key).is_frozen()
 }

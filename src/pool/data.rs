@@ -22,6 +22,29 @@ impl Pool {
         self.appender.free_bytes()
     }
 
+    /// Asks the disks before it says that so many bytes do not fit.
+    pub fn check_room(&self, bytes: u64) -> Result<()> {
+        self.appender.check_room(bytes)
+    }
+
+    pub fn claimed_bytes(&self) -> u64 {
+        self.appender.claimed_bytes()
+    }
+
+    /// Keeps room for bytes that are to come, or with a negative number gives it back.
+    pub fn add_claim(&self, bytes: i64) {
+        self.appender.add_claim(bytes);
+    }
+
+    /// Format 1 has no claims.
+    pub fn may_claim(&self) -> bool {
+        !self.membership.view().format.is_v1()
+    }
+
+    pub fn allow_claims(&self) {
+        let _ = self.membership.use_feature(super::format::Feature::Claims);
+    }
+
     pub fn append(&self, tag: Tag, bytes: &[u8]) -> Result<Appended> {
         self.appender.append(tag, bytes)
     }

@@ -26,6 +26,8 @@ pub enum Error {
     ReadOnly,
     #[error("the pool is encrypted, and that takes its key")]
     Locked,
+    #[error("the snapshot has been deleted")]
+    Deleted,
 }
 
 impl Error {
@@ -88,7 +90,9 @@ impl From<Error> for Refusal {
                 "the pool cannot be used: {error}; see `qcfs status`, and bring back missing disks"
             )),
             Error::Full => Self::Other(format!("{error}; free some space on the disks")),
-            Error::Moved | Error::ReadOnly | Error::Locked => Self::Other(error.to_string()),
+            Error::Moved | Error::ReadOnly | Error::Locked | Error::Deleted => {
+                Self::Other(error.to_string())
+            }
         }
     }
 }

@@ -5,6 +5,7 @@
 //! A part may hold its own locks while it calls one below, so that is also the order of the locks.
 
 mod appender;
+mod audit;
 mod background;
 mod backlog;
 mod base;
@@ -33,6 +34,7 @@ mod report;
 mod reshape;
 mod scrub;
 mod settings;
+mod snapshots;
 pub mod status;
 mod store;
 #[cfg(test)]
@@ -42,17 +44,23 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub use appender::claim_cost;
+pub use audit::HeldRoot;
+pub use catalog::{Correction, SnapshotChange};
 #[cfg(any(test, fuzzing))]
 pub use catalog::{Entry, decode_node};
 pub use catalog::{PAGE_BYTES, Page, Pages};
 pub use commit::{Committer, Urgency};
 pub use error::{Error, Refusal, Result};
 pub use format::frames::Compression;
+pub use format::settings::Keep;
+pub use format::snapshot::{Frozen, Snapshot, SnapshotId};
 pub use open::Blueprint;
 pub use options::{Key, Options};
 pub use place::{Place, SegmentId, Tag};
 pub use placement::{OVERHEAD_BYTES, USUAL_WIDTH, Wish};
 pub use reshape::{Change, Limit};
+pub use snapshots::MOST_SNAPSHOTS;
 
 use crate::disk::Address;
 use appender::Appender;

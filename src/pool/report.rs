@@ -53,7 +53,7 @@ impl Pool {
             free_bytes,
             stored_bytes: shrunk(settled) + (used_bytes - settled),
             snapshot_bytes: shrunk(logical.held_bytes),
-            reserved_bytes: 0,
+            reserved_bytes: self.appender.claimed_bytes(),
         }
     }
 

@@ -257,6 +257,8 @@ impl Rig {
     pub fn keep(&self, bytes: &[u8]) -> (Segment, Place) {
         let (segment, account, place) = self.put_with_account(bytes);
         self.catalog().add_fresh(segment.clone(), account);
+        self.membership
+            .note_holders(&segment, &self.membership.view().links());
         self.catalog().account(&[place], &[], true);
         (segment, place)
     }
@@ -266,7 +268,7 @@ impl Rig {
         self.catalog().cut();
         let mut edit = Edit::begin(self.catalog(), self.store().next_segment())?;
         edit.write_pages(pages.iter())?;
-        edit.finish(&Default::default(), Vec::new())
+        edit.finish(&Default::default(), Vec::new(), None)
     }
 
     pub fn commit(&self) -> Result<()> {

@@ -9,6 +9,7 @@ mod recovery;
 mod run;
 mod scenes;
 mod seeking;
+mod snapshots;
 mod trouble;
 
 use std::io::Write;

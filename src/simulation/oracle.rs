@@ -13,6 +13,8 @@ pub struct Oracle {
     since: Vec<Operation>,
     /// How many operations have ever succeeded.
     pub done: usize,
+    /// What a rollback that has begun leads to.
+    pub alternative: Option<Model>,
 }
 
 impl Oracle {
@@ -40,8 +42,22 @@ impl Oracle {
         }
     }
 
+    pub fn take_alternative(&mut self) {
+        self.current = self.alternative.take().unwrap();
+        self.acknowledged = self.current.clone();
+        self.since.clear();
+    }
+
     /// Goes on from what a mount has found, which must be a state that it may show.
     pub fn recover(&mut self, found: &Snapshot) {
+        if self
+            .alternative
+            .as_ref()
+            .is_some_and(|it| it.snapshot() == *found)
+        {
+            return self.take_alternative();
+        }
+        self.alternative = None;
         let mut state = self.acknowledged.clone();
         let mut later = self.since.drain(..);
         while state.snapshot() != *found {

@@ -63,6 +63,11 @@ impl Run {
             snapshot(&fs).expect("a read failed after a storm")
         });
         self.oracle.recover(&found);
+        if self.read_snapshots(&fs, true).is_err() {
+            self.trouble.lift_all();
+            fs.pool().tick();
+            assert!(self.read_snapshots(&fs, true).is_ok());
+        }
         if !self.trouble.is_storm {
             audit(&fs);
         }
@@ -209,6 +214,9 @@ impl Run {
                 && pool.damaged().is_empty(),
             "the pool is not whole: {status:?}"
         );
+        let checked = fs.check(false);
+        self.judge(Ok::<_, fs::Error>(()))?;
+        assert_eq!(checked.unwrap().findings, []);
         for spare in status.spares {
             pool.remove_spare(&Address::of_path(spare.into())).unwrap();
             self.commit(fs)?;

@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::fault::list;
 use super::oracle::Oracle;
+use super::snapshots::Taken;
 use super::trouble::Trouble;
 use crate::code::Code;
 use crate::disk::sim::{End, World};
@@ -51,13 +52,14 @@ pub enum Activity {
     Scrub,
     Reshape,
     Upgrade,
+    Snapshot,
     Unmount,
     Recovery,
     Other,
 }
 
 impl Activity {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Call,
         Self::Fsync,
         Self::Commit,
@@ -67,6 +69,7 @@ impl Activity {
         Self::Scrub,
         Self::Reshape,
         Self::Upgrade,
+        Self::Snapshot,
         Self::Unmount,
         Self::Recovery,
     ];
@@ -80,6 +83,7 @@ pub struct Run {
     pub rng: Rng,
     pub trouble: Trouble,
     pub oracle: Oracle,
+    pub taken: Vec<Taken>,
     /// What has happened, each line with the count of disk calls before it.
     pub story: Vec<String>,
     pub cuts: Cuts,
@@ -126,6 +130,7 @@ impl Run {
             rng,
             options,
             oracle: Oracle::default(),
+            taken: Vec::new(),
             story: Vec::new(),
             cuts: Cuts::new(),
             activity: Activity::Other,
@@ -277,7 +282,7 @@ impl Run {
             "the pool has format {version}"
         );
         self.activity = Activity::Other;
-        match self.rng.u8(..200) {
+        match self.rng.u8(..207) {
             0..30 if self.has_races => self.race(fs)?,
             0..78 => self.call(fs)?,
             78..80 => self.make_garbage(fs)?,
@@ -297,6 +302,7 @@ impl Run {
             170 => drop(fs.pool().request_repair(&[])),
             171..174 => self.change_disks(fs),
             174 => self.upgrade(fs)?,
+            200.. => self.change_snapshots(fs)?,
             175 | 176 => self.falsify(fs)?,
             _ => self.meddle(),
         }
@@ -333,6 +339,7 @@ impl Run {
         let (path, seed, step) = (path.ok_or(Interrupted)?, self.rng.u64(..), 50_000);
         let how = Allocate {
             zero: true,
+            claim: false,
             extend: false,
         };
         self.operate(
@@ -456,7 +463,7 @@ impl Run {
         self.tell("read everything".into());
         let found = self.judge(snapshot(fs))?;
         assert_same(&found, &self.oracle.current.snapshot(), "a wrong read");
-        Ok(())
+        self.read_snapshots(fs, false)
     }
 
     pub fn unmount(&mut self, fs: &Fs) -> Outcome {

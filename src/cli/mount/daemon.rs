@@ -101,6 +101,7 @@ impl Daemon {
         std::fs::create_dir_all(point).with_context(|| format!("cannot make {name}"))?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         let signalled = spawn_for_result("signals", move || signals.forever().next())?;
+        fs.keep_snapshots();
         fs.start().context("cannot start threads")?;
         let mounted = fuse::mount(fs.clone(), point, kernel_options)
             .with_context(|| format!("cannot mount on {name}"))?;

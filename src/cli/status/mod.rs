@@ -160,6 +160,14 @@ fn inspect(disks: &[Address], key: &KeyArgs) -> anyhow::Result<Report> {
                     named.status.settings,
                 );
                 report.status.encryption = named.status.encryption;
+                let more = Vec::from_iter(
+                    named
+                        .status
+                        .warnings
+                        .into_iter()
+                        .filter(|it| !report.status.warnings.contains(it)),
+                );
+                report.status.warnings.extend(more);
                 report.status.damaged_files = named.status.damaged_files;
                 report.status.metadata_lost |= named.status.metadata_lost;
                 report.status.scrub = named.status.scrub;

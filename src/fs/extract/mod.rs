@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FileType;
 
 use super::walk::Step;
-use super::{Error, Fs, InodeNumber, Node, ROOT, Seek};
+use super::{Error, Fs, InodeNumber, Node, Seek};
 use crate::text::printable;
 use destination::Destination;
 
@@ -50,17 +50,18 @@ impl Problem {
     }
 }
 
-/// Copies `from`, a path in the pool, into the directory `to`, which is made if it is missing. The
+/// Copies `from`, a path in the tree with this root, into the directory `to`, which is made if it is missing. The
 /// root's entries go straight into `to`, and anything else goes there under its own name.
 /// A directory that is there already is added to, and nothing else that is there is touched.
 pub fn extract(
     fs: &Fs,
+    root: InodeNumber,
     from: &Path,
     to: &Path,
     progress: &mut dyn FnMut(u64, u64),
 ) -> io::Result<Report> {
     let start_walk = || {
-        fs.walk(from)
+        fs.walk(root, from)
             .map_err(|error| explain(from, "in the pool", error.into()))
     };
     let total_bytes = total_bytes(start_walk()?);
@@ -78,7 +79,7 @@ pub fn extract(
     while let Some((path, step)) = walk.next() {
         match step {
             Step::Unreadable(error) => extraction.unreadable(&path, error),
-            Step::Visit(node) | Step::Leave(node) if node.ino == ROOT => {}
+            Step::Visit(node) | Step::Leave(node) if node.ino == root => {}
             Step::Visit(node) => {
                 if let Err(error) = extraction.visit(&path, &node) {
                     extraction

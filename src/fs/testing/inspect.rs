@@ -13,8 +13,12 @@ use crate::meta::keys::Key;
 use crate::meta::records::{Counter, Entry, Inode, Link, Record};
 
 pub fn snapshot(fs: &Fs) -> Result<Snapshot> {
+    tree_at(fs, ROOT)
+}
+
+pub fn tree_at(fs: &Fs, root: InodeNumber) -> Result<Snapshot> {
     let mut nodes = BTreeMap::new();
-    for (path, step) in fs.walk(Path::new("/"))?.skip(1) {
+    for (path, step) in fs.walk(root, Path::new("/"))?.skip(1) {
         match step {
             Step::Visit(node) => nodes.extend([(path, node)]),
             Step::Leave(_) => {}
@@ -56,6 +60,8 @@ struct Sums {
     xattr_bytes: (u32, u32),
     orphan: bool,
     trimmed: bool,
+    claimed_bytes: u64,
+    is_claimant: bool,
 }
 
 /// Directory, name, cookie and inode.
@@ -78,10 +84,18 @@ struct Audit {
 pub fn audit(fs: &Fs) -> usize {
     let mut audit = Audit::default();
     audit.of(ROOT).links = 1;
-    fs.for_each_entry(|key, value| audit.add(key, value))
+    fs.for_each_entry_in(None, |key, value| audit.add(key, value))
         .unwrap();
     assert_eq!(audit.names[0], audit.names[1]);
     assert_eq!(audit.extent_bytes, fs.pool().live_data_bytes());
+    assert_eq!(
+        audit
+            .inodes
+            .values()
+            .map(|it| it.claimed_bytes)
+            .sum::<u64>(),
+        fs.pool().claimed_bytes()
+    );
     for (&ino, inode) in &audit.inodes {
         assert!(ino.0 < audit.counter);
         let mut sums = audit.sums.remove(&ino).unwrap_or_default();
@@ -98,6 +112,8 @@ pub fn audit(fs: &Fs) -> usize {
             xattr_bytes: (inode.xattr_name_bytes, inode.xattr_value_bytes),
             orphan: false,
             trimmed: inode.trim.is_some(),
+            claimed_bytes: inode.claimed_bytes,
+            is_claimant: inode.claimed_bytes > 0,
         };
         assert_eq!(sums, recorded, "inode {ino:?}");
     }
@@ -115,6 +131,11 @@ impl Audit {
             Key::Counter => self.counter = Counter::decode(value)?.0,
             Key::Orphan(ino) => self.of(ino).orphan = true,
             Key::Trimmed(ino) => self.of(ino).trimmed = true,
+            Key::Claimant(ino) => self.of(ino).is_claimant = true,
+            Key::Claim(ino, _) => {
+                let claim = crate::fs::claims::decode(key, value)?;
+                self.of(ino).claimed_bytes += claim.end - claim.start;
+            }
             Key::Inode(ino) => self.inodes.extend([(ino, Inode::decode(value)?)]),
             Key::Target(ino) => assert_eq!(self.inodes[&ino].size, value.len() as u64),
             Key::Xattr(ino, name) => {

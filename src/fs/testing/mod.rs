@@ -6,7 +6,7 @@ mod operation;
 
 use std::sync::Arc;
 
-pub use inspect::{audit, snapshot};
+pub use inspect::{audit, snapshot, tree_at};
 pub use model::{Model, Snapshot, State, assert_same};
 pub use operation::{Operation, contents};
 

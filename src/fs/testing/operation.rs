@@ -195,9 +195,13 @@ impl Chooser<'_> {
                 path: self.file(),
                 offset: self.offset(),
                 len: self.offset().max(1),
-                how: Allocate {
-                    zero: self.rng.u8(..4) > 0,
-                    extend: self.rng.bool(),
+                how: {
+                    let zero = self.rng.u8(..4) > 0;
+                    Allocate {
+                        zero,
+                        claim: !zero,
+                        extend: self.rng.bool(),
+                    }
                 },
             },
             91..94 => Operation::SetOwnerAndMode {

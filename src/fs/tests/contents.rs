@@ -31,6 +31,7 @@ fn a_long_truncation_shows_at_once_and_is_finished_by_the_next_mount() {
     write(&fs, ino, 20, b"new");
     let extend = Allocate {
         zero: false,
+        claim: true,
         extend: true,
     };
     fs.allocate(ino, 0, 200, extend).unwrap();
@@ -58,6 +59,7 @@ fn a_long_punch_leaves_a_true_count_of_bytes() {
         180,
         Allocate {
             zero: true,
+            claim: false,
             extend: false,
         },
     )

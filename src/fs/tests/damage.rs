@@ -46,7 +46,7 @@ fn a_damaged_file_is_named_until_its_damage_is_gone() {
     let fs = test_pool.open();
     assert_eq!(fs.damaged_files(), [""; 0]);
     let out = tempfile::tempdir().unwrap();
-    let report = extract(&fs, Path::new("/"), out.path(), &mut |_, _| {}).unwrap();
+    let report = extract(&fs, ROOT, Path::new("/"), out.path(), &mut |_, _| {}).unwrap();
     assert!(!report.unreadable.is_empty());
     assert!(
         report

@@ -21,7 +21,7 @@ fn paths(problems: &[crate::fs::Problem]) -> Vec<&str> {
 
 fn run(pool: &Fs, from: &str, to: &Path) -> Report {
     let mut last = (0, 1);
-    let report = extract(pool, Path::new(from), to, &mut |done, total| {
+    let report = extract(pool, ROOT, Path::new(from), to, &mut |done, total| {
         last = (done, total)
     })
     .unwrap();

@@ -1,11 +1,13 @@
 //! The filesystem without a kernel, on simulated disks.
 
+mod check;
 mod contents;
 mod damage;
 mod extract;
 mod names;
 mod random;
 mod recovery;
+mod snapshots;
 mod space;
 
 use std::path::Path;

@@ -33,6 +33,8 @@ fn a_full_pool_finds_the_room_that_is_scattered_among_live_data() {
             .at(disk, |place| place.hardware.capacity_bytes = Some(80 << 20));
     }
     let fs = test_pool.open();
+    // The blocks are all alike.
+    fs.pool().set_compression(pool::Compression::Off).unwrap();
     let fill = |inos: &[InodeNumber]| {
         for index in 0.. {
             let offset = (index / inos.len() * BLOCK) as u64;

@@ -11,18 +11,56 @@ use crate::pool::{Error, Result, SegmentId};
 /// at any moment, however much there is.
 const MOST_SEALED_IN_RESERVE: usize = 4;
 
+/// The room that a claim takes. Each block of it may be written by itself, and need keys of its own.
+pub fn claim_cost(bytes: u64) -> u64 {
+    bytes.saturating_add(bytes / 16)
+}
+
 impl Appender {
     /// The bytes that can still be appended.
     pub fn free_bytes(&self) -> u64 {
-        let unwritten = self.unwritten_bytes.load(Ordering::Relaxed);
-        self.membership.room_bytes().saturating_sub(unwritten)
+        self.room_bytes()
+            .saturating_sub(claim_cost(self.claimed_bytes()))
     }
 
-    /// The bytes of all segments, garbage included, on the disks or on their way there.
+    fn room_bytes(&self) -> u64 {
+        self.membership
+            .room_bytes()
+            .saturating_sub(self.unwritten_bytes.load(Ordering::Relaxed))
+    }
+
+    pub fn claimed_bytes(&self) -> u64 {
+        self.claimed_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn add_claim(&self, bytes: i64) {
+        let _ = self
+            .claimed_bytes
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |it| {
+                Some(it.saturating_add_signed(bytes))
+            });
+    }
+
+    /// Whether changes that free nothing have begun to take what is kept for deleting snapshots, or for claims.
+    pub fn is_overdrawn(&self) -> bool {
+        if self.free_bytes() > 0 || self.catalog.contents().logical.snapshots.newest.is_none() {
+            return false;
+        }
+        self.room_bytes() < self.claimed_bytes()
+            || self
+                .membership
+                .view()
+                .members
+                .iter()
+                .any(|it| it.link.is_some() && it.is_full())
+    }
+
+    /// The bytes of all segments, garbage included, on the disks, on their way there or promised.
     pub fn stored_bytes(&self) -> u64 {
         self.membership
             .stored_bytes()
             .saturating_add(self.unwritten_bytes.load(Ordering::Relaxed))
+            .saturating_add(claim_cost(self.claimed_bytes()))
     }
 
     /// Checks that the pool takes changes. With `bytes`, also that there is room for them and for
@@ -33,14 +71,20 @@ impl Appender {
             return Err(Error::ReadOnly);
         }
         let Some(bytes) = bytes else { return Ok(()) };
-        if self.free_bytes() <= bytes {
-            self.monitor.measure_space();
-            if self.free_bytes() <= bytes {
-                return Err(Error::Full);
-            }
-        }
+        self.check_room(bytes)?;
         if bytes > 0 {
             self.wait_for_writers()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn check_room(&self, bytes: u64) -> Result<()> {
+        if self.free_bytes() <= bytes {
+            self.monitor.measure_space();
+        }
+        if self.free_bytes() <= bytes {
+            Err(Error::Full)
         } else {
             Ok(())
         }

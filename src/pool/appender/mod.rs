@@ -25,6 +25,8 @@ use super::monitor::Monitor;
 use super::store::{MOST_IN_FLIGHT, OpenSegment, Payload, Sealed, SegmentStore};
 use super::{Error, Place, Result, SegmentId, Tag};
 
+pub use admission::claim_cost;
+
 /// With more than this to make durable, sealing the segment is cheaper than the journal.
 const MOST_INLINE_BYTES: usize = 256 << 10;
 
@@ -42,6 +44,10 @@ pub struct Appender {
     payloads: RwLock<BTreeMap<SegmentId, Arc<Payload>>>,
     /// A sealed segment has been written, or has failed.
     written: Condvar,
+    /// The last pin has gone, or a gate has opened.
+    unpinned: Condvar,
+    /// What `fallocate` has been promised.
+    claimed_bytes: AtomicU64,
     /// Appended, and not yet on the disks.
     unwritten_bytes: AtomicU64,
     encoders: Queue,
@@ -53,6 +59,17 @@ struct State {
     sealed: BTreeMap<SegmentId, (Arc<Sealed>, Stage)>,
     /// For each segment, the appends whose change has yet to be made.
     pins: BTreeMap<SegmentId, usize>,
+    closed_gates: usize,
+}
+
+/// Nothing is appended for as long as this is held.
+pub struct Gate<'a>(&'a Appender);
+
+impl Drop for Gate<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().closed_gates -= 1;
+        self.0.unpinned.notify_all();
+    }
 }
 
 #[derive(PartialEq, Eq)]
@@ -93,6 +110,9 @@ impl Drop for Appended {
                 Some(count) if *count > 1 => *count -= 1,
                 _ => drop(state.pins.remove(number)),
             }
+        }
+        if state.closed_gates > 0 && state.pins.is_empty() {
+            appender.unpinned.notify_all();
         }
     }
 }
@@ -139,6 +159,8 @@ impl Appender {
             state: Mutex::default(),
             payloads: RwLock::default(),
             written: Condvar::new(),
+            unpinned: Condvar::new(),
+            claimed_bytes: AtomicU64::default(),
             unwritten_bytes: AtomicU64::default(),
             encoders: Queue::new(&context.options, MOST_IN_FLIGHT),
         })
@@ -151,6 +173,8 @@ impl Appender {
         }
         let (mut places, mut has_sealed) = (Vec::new(), false);
         let mut state = self.state.lock();
+        self.unpinned
+            .wait_while(&mut state, |it| it.closed_gates > 0);
         while !bytes.is_empty() {
             let open = (state.open)
                 .get_or_insert_with(|| self.publish(self.store.begin_segment(Kind::Data)));
@@ -176,6 +200,15 @@ impl Appender {
             places,
             appender: self.me.clone(),
         })
+    }
+
+    /// Returns once every append has been retained or given up.
+    pub fn close_gate(&self) -> Gate<'_> {
+        let mut state = self.state.lock();
+        state.closed_gates += 1;
+        self.unpinned
+            .wait_while(&mut state, |it| !it.pins.is_empty());
+        Gate(self)
     }
 
     /// Lets reads find a segment.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::SnapshotChange;
 use super::node::{Entry, Node};
 use super::tree_edit::{NewTree, TreeEdit};
 use super::{Catalog, PAGE_BYTES, Page};
@@ -17,13 +18,13 @@ use crate::pool::{Place, Result, SegmentId};
 pub type Changed = BTreeMap<SegmentId, Option<Account>>;
 
 pub struct Edit<'a> {
-    catalog: &'a Catalog,
+    pub(super) catalog: &'a Catalog,
     shipment: Shipment<'a>,
     physical: TreeEdit<'a>,
     /// `None` in format 1, where `physical` serves as both.
     logical: Option<TreeEdit<'a>>,
     deltas: Deltas,
-    done: Edited,
+    pub(super) done: Edited,
 }
 
 #[derive(Default)]
@@ -40,6 +41,8 @@ pub struct Edited {
     pub(super) empty_but_pinned: Vec<SegmentId>,
     pub(super) recoded: BTreeSet<SegmentId>,
     pub(super) hashed: Vec<Segment>,
+    /// How many it has made.
+    pub(super) corrections: usize,
 }
 
 impl Edited {
@@ -79,6 +82,7 @@ impl<'a> Edit<'a> {
                 ..Edited::default()
             },
         };
+        edit.correct()?;
         let (recoded, hashed) = (catalog.recoded(), catalog.hashed());
         for (segment, account) in catalog.fresh(horizon) {
             edit.deltas.entry(segment.number).or_default();
@@ -115,12 +119,22 @@ impl<'a> Edit<'a> {
 
     /// Counts the live bytes up to the last cut, drops the segments that have none and are not pinned,
     /// and waits until all that the new maps need is durable.
-    pub fn finish(mut self, pinned: &BTreeSet<SegmentId>, index: Vec<u8>) -> Result<Edited> {
+    pub fn finish(
+        mut self,
+        pinned: &BTreeSet<SegmentId>,
+        index: Vec<u8>,
+        change: Option<&SnapshotChange>,
+    ) -> Result<Edited> {
         for (number, bytes) in std::mem::take(&mut self.deltas) {
             self.count(number, bytes, pinned.contains(&number))?;
         }
         self.done.contents.logical.index = index;
+        change
+            .into_iter()
+            .try_for_each(|it| self.begin_change(it))?;
+        self.release_some()?;
         self.write_logical_tree()?;
+        change.into_iter().for_each(|it| self.end_change(it));
         let (roster, maps) = (
             self.catalog.membership.view(),
             &self.done.contents.physical.maps,
@@ -145,7 +159,13 @@ impl<'a> Edit<'a> {
         for segment in new.added {
             self.set_segment(segment.number, Some(segment))?;
         }
-        for number in new.emptied {
+        let newest = self.done.contents.logical.snapshots.newest.clone();
+        let is_kept = |number: &SegmentId| {
+            newest
+                .as_ref()
+                .is_some_and(|it| it.tree.accounts.contains_key(number))
+        };
+        for number in new.emptied.into_iter().filter(|it| !is_kept(it)) {
             let old = self.set_segment(number, None)?;
             self.done.dead.extend(old);
             self.done.changed.insert(number, None);
@@ -155,7 +175,7 @@ impl<'a> Edit<'a> {
         Ok(())
     }
 
-    fn logical(&mut self) -> &mut TreeEdit<'a> {
+    pub(super) fn logical(&mut self) -> &mut TreeEdit<'a> {
         self.logical.as_mut().unwrap_or(&mut self.physical)
     }
 
@@ -163,12 +183,16 @@ impl<'a> Edit<'a> {
         Ok(self.physical.get(number.0)?.and_then(|it| it.segment()))
     }
 
-    fn account(&mut self, number: SegmentId) -> Result<Option<Account>> {
+    pub(super) fn account(&mut self, number: SegmentId) -> Result<Option<Account>> {
         Ok(self.logical().get(number.0)?.and_then(|it| it.account()))
     }
 
     /// Lists a segment in both maps.
     fn add(&mut self, segment: Segment, account: Account) -> Result<()> {
+        let account = Account {
+            born: self.done.contents.logical.snapshots.next().0,
+            ..account
+        };
         let number = segment.number;
         if self.done.contents.has_one_tree {
             let both = Entry::Both(v1::Segment::join(&segment, &account));
@@ -192,7 +216,11 @@ impl<'a> Edit<'a> {
     }
 
     /// Returns the old entry. In format 1 there must be one, and removing it removes the account too.
-    fn set_segment(&mut self, number: SegmentId, new: Option<Segment>) -> Result<Option<Segment>> {
+    pub(super) fn set_segment(
+        &mut self,
+        number: SegmentId,
+        new: Option<Segment>,
+    ) -> Result<Option<Segment>> {
         let old = self.physical.get(number.0)?;
         let entry = new.as_ref().map(|new| match &old {
             Some(Entry::Both(both)) => Entry::Both(v1::Segment::join(new, &both.account())),
@@ -208,7 +236,7 @@ impl<'a> Edit<'a> {
     }
 
     /// In format 1 there must be an entry, and it stays until its physical half is removed.
-    fn set_account(&mut self, number: SegmentId, new: Option<Account>) -> Result<()> {
+    pub(super) fn set_account(&mut self, number: SegmentId, new: Option<Account>) -> Result<()> {
         let old = self.logical().get(number.0)?;
         let entry = match (&old, &new) {
             (Some(Entry::Both(both)), Some(new)) => {
@@ -229,6 +257,18 @@ impl<'a> Edit<'a> {
 
     fn swap_in(&mut self, new: Segment) -> Result<()> {
         self.done.recoded.insert(new.number);
+        let absent = self.catalog.listing.read().absent.get(&new.number).copied();
+        if let Some(absent_bytes) = absent
+            && let Some(account) = self.account(new.number)?
+        {
+            self.set_account(
+                new.number,
+                Some(Account {
+                    absent_bytes,
+                    ..account
+                }),
+            )?;
+        }
         let dead = match self.segment(new.number)? {
             Some(_) => self.set_segment(new.number, Some(new))?,
             None => Some(new),
@@ -261,25 +301,55 @@ impl<'a> Edit<'a> {
         let Some(account) = account else {
             return Ok(());
         };
-        if live_bytes == 0 && !is_pinned {
+        let held_bytes = match self.done.contents.logical.snapshots.hold(&account) {
+            true => account
+                .held_bytes
+                .saturating_add(account.live_bytes)
+                .saturating_sub(live_bytes),
+            false => account.held_bytes,
+        };
+        if live_bytes == 0 && held_bytes == 0 && !is_pinned {
             return self.remove(number);
-        } else if live_bytes == 0 {
+        } else if live_bytes == 0 && is_pinned {
             self.done.empty_but_pinned.push(number);
         }
         self.set_account(
             number,
             Some(Account {
                 live_bytes,
+                held_bytes,
                 ..account
             }),
         )
     }
 
     /// Takes a segment out of both maps, to be deleted.
-    fn remove(&mut self, number: SegmentId) -> Result<()> {
+    pub(super) fn remove(&mut self, number: SegmentId) -> Result<()> {
         self.set_account(number, None)?;
         let old = self.set_segment(number, None)?;
         self.done.dead.extend(old);
         Ok(())
+    }
+
+    /// Deletes a segment in the end, if nothing in it is needed then.
+    pub(super) fn recheck(&mut self, number: SegmentId) {
+        self.deltas.entry(number).or_default();
+    }
+
+    /// Sets the live bytes of a segment of nodes. False if it is none.
+    pub(super) fn recount_nodes(
+        &mut self,
+        number: SegmentId,
+        live_bytes: impl Fn(&Account) -> u32,
+    ) -> bool {
+        let mut accounts = self
+            .logical
+            .iter_mut()
+            .chain([&mut self.physical])
+            .filter_map(|it| it.account_mut(number));
+        accounts
+            .next()
+            .map(|it| it.live_bytes = live_bytes(it))
+            .is_some()
     }
 }

@@ -25,7 +25,13 @@ impl Catalog {
         let node = self
             .read_node(tree, place)
             .map_err(|it| it.during("reading the map"));
-        if node.as_ref().is_err_and(Error::is_lost) {
+        // What only a snapshot has lost keeps nobody from writing.
+        let is_current = || {
+            [Map::Physical, Map::Logical]
+                .iter()
+                .any(|&it| self.contents().tree(it).top == tree.top)
+        };
+        if node.as_ref().is_err_and(Error::is_lost) && is_current() {
             self.damage.set_metadata_lost(true);
         }
         let node = Arc::new(node?);
@@ -48,7 +54,7 @@ impl Catalog {
             Kind::Node => self.listed_segment(place.segment)?,
             _ => self.contents().physical.maps.get(&place.segment).cloned(),
         };
-        let Some(segment) = segment else {
+        let Some(segment) = segment.or_else(|| self.retired(place.segment)) else {
             let is_needed = self
                 .contents()
                 .logical
@@ -58,7 +64,9 @@ impl Catalog {
             return Err(if is_needed { senseless() } else { Error::Moved });
         };
         let mut bytes = vec![0; place.len as usize];
-        let read = self.store.read(&segment, place, &mut bytes, self);
+        let read = self
+            .store
+            .read(&segment, place, &mut bytes, &OfNodes(self, *account));
         let node = read.and_then(|()| decode_node(&bytes).map_err(|_| senseless()));
         node.map_err(|error| {
             if self.is_live(&segment) {
@@ -79,7 +87,7 @@ impl Catalog {
     }
 
     /// Runs a lookup, again if a commit has deleted the nodes under it.
-    fn with_tree<T>(&self, map: Map, look: impl Fn(&Tree) -> Result<T>) -> Result<T> {
+    pub(super) fn with_tree<T>(&self, map: Map, look: impl Fn(&Tree) -> Result<T>) -> Result<T> {
         for _ in 0..MOST_TRIES {
             match look(self.contents().tree(map)) {
                 Err(Error::Moved) => {}
@@ -89,32 +97,46 @@ impl Catalog {
         Err(Error::Unavailable)
     }
 
+    pub(super) fn entry_in<T>(
+        &self,
+        tree: &Tree,
+        key: u64,
+        read: fn(&Entry) -> Option<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.leaf(tree, key >> LEAF_BITS)?.get(&key).and_then(read))
+    }
+
     fn entry<T>(&self, map: Map, key: u64, read: fn(&Entry) -> Option<T>) -> Result<Option<T>> {
-        self.with_tree(map, |tree| {
-            Ok(self.leaf(tree, key >> LEAF_BITS)?.get(&key).and_then(read))
-        })
+        self.with_tree(map, |tree| self.entry_in(tree, key, read))
     }
 
     /// The first entries in a range of keys.
     fn entries(&self, map: Map, keys: Range<u64>, limit: usize) -> Result<Vec<(u64, Entry)>> {
-        self.with_tree(map, |tree| {
-            let mut found = Vec::new();
-            let leaves = keys.start >> LEAF_BITS..keys.end.div_ceil(1 << LEAF_BITS);
-            let branches = tree.top.range(leaves.start >> BRANCH_BITS..);
-            for (_, &place) in
-                branches.take_while(|&(&number, _)| number < leaves.end.div_ceil(1 << BRANCH_BITS))
-            {
-                for (_, leaf) in self.node(tree, Some(place))?.range(leaves.clone()) {
-                    let leaf = self.node(tree, leaf.place())?;
-                    let entries = leaf.range(keys.clone()).take(limit - found.len());
-                    found.extend(entries.map(|(&key, entry)| (key, entry.clone())));
-                    if found.len() == limit {
-                        return Ok(found);
-                    }
+        self.with_tree(map, |tree| self.entries_in(tree, keys.clone(), limit))
+    }
+
+    pub(super) fn entries_in(
+        &self,
+        tree: &Tree,
+        keys: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<(u64, Entry)>> {
+        let mut found = Vec::new();
+        let leaves = keys.start >> LEAF_BITS..keys.end.div_ceil(1 << LEAF_BITS);
+        let branches = tree.top.range(leaves.start >> BRANCH_BITS..);
+        for (_, &place) in
+            branches.take_while(|&(&number, _)| number < leaves.end.div_ceil(1 << BRANCH_BITS))
+        {
+            for (_, leaf) in self.node(tree, Some(place))?.range(leaves.clone()) {
+                let leaf = self.node(tree, leaf.place())?;
+                let entries = leaf.range(keys.clone()).take(limit - found.len());
+                found.extend(entries.map(|(&key, entry)| (key, entry.clone())));
+                if found.len() == limit {
+                    return Ok(found);
                 }
             }
-            Ok(found)
-        })
+        }
+        Ok(found)
     }
 
     fn listed<T>(
@@ -204,6 +226,15 @@ impl Catalog {
 
     /// The pages in a segment that the map still points to.
     pub fn live_pages(&self, segment: SegmentId) -> Result<Vec<(Page, Place)>> {
+        self.pages_in(segment, |page| self.page_place(page))
+    }
+
+    /// The pages in a segment that some map points to.
+    pub fn pages_in(
+        &self,
+        segment: SegmentId,
+        place_of: impl Fn(Page) -> Result<Option<Place>>,
+    ) -> Result<Vec<(Page, Place)>> {
         let mut live = Vec::new();
         for (tag, run) in self.tags(segment)? {
             let first = Page::of_tag(tag);
@@ -217,7 +248,7 @@ impl Catalog {
                     len: PAGE_BYTES as u32,
                     ..run
                 };
-                if self.page_place(page)? == Some(place) {
+                if place_of(page)? == Some(place) {
                     live.push((page, place));
                 }
             }
@@ -232,5 +263,18 @@ impl Catalog {
                 self.branch(tree, number >> BRANCH_BITS)?.get(&number) == Some(&Entry::Place(place))
             }
         })
+    }
+}
+
+/// For a segment of nodes, whose account only its own tree may still have.
+struct OfNodes<'a>(&'a Catalog, Account);
+
+impl Liveness for OfNodes<'_> {
+    fn is_live(&self, segment: &Segment) -> bool {
+        self.0.is_live(segment)
+    }
+
+    fn account_for(&self, _: SegmentId) -> Result<Option<Account>> {
+        Ok(Some(self.1))
     }
 }

@@ -5,11 +5,15 @@
 //! their own, from which they are loaded as they are needed. Nodes never change: an [`Edit`] works out
 //! new ones, and readers see them once their root is acknowledged.
 
+mod audit;
 mod edit;
+mod hold;
 mod ledger;
 mod losses;
 mod map;
 mod node;
+mod snapshot_edit;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 mod tree_edit;
@@ -23,10 +27,12 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
+pub use audit::{Correction, Flaw};
 pub use edit::{Changed, Edit, Edited};
 #[cfg(any(test, fuzzing))]
 pub use node::{Entry, decode_node};
 pub use node::{PAGE_BYTES, Page, Pages};
+pub use snapshot_edit::SnapshotChange;
 
 use super::context::Context;
 use super::damage::DamageLog;
@@ -48,6 +54,7 @@ pub struct Catalog {
     listing: RwLock<Listing>,
     ledger: Mutex<ledger::Ledger>,
     nodes: Mutex<LruCache<Place, Arc<node::Node>>>,
+    snapshots: Mutex<snapshots::List>,
 }
 
 #[derive(Default)]
@@ -60,6 +67,11 @@ struct Listing {
     recoded: BTreeMap<SegmentId, Segment>,
     /// Entries with the hashes that the next root gives them.
     hashed: BTreeMap<SegmentId, Segment>,
+    /// For those of the recoded that were repacked, the bytes that they lack.
+    absent: BTreeMap<SegmentId, u32>,
+    hold: Option<hold::Hold>,
+    /// What the next root puts right.
+    corrections: Vec<Correction>,
 }
 
 impl Catalog {
@@ -80,6 +92,7 @@ impl Catalog {
                 ..Listing::default()
             }),
             ledger: Mutex::default(),
+            snapshots: Mutex::default(),
             nodes: Mutex::new(LruCache::new(CACHED_NODES)),
         };
         catalog.settle_ledger(contents, &[]);
@@ -114,6 +127,15 @@ impl Catalog {
         let mut listing = self.listing.write();
         listing.recoded.insert(segment.number, segment);
         self.report_loads(&listing);
+    }
+
+    /// The same for a copy that lacks some dead bytes.
+    pub fn add_repacked(&self, segment: Segment, absent_bytes: u32) {
+        self.listing
+            .write()
+            .absent
+            .insert(segment.number, absent_bytes);
+        self.add_recoded(segment);
     }
 
     pub fn recoded(&self) -> Vec<Segment> {
@@ -169,7 +191,9 @@ impl Catalog {
             return Ok(Some(segment.clone()));
         }
         drop(listing);
-        self.listed_segment(number)
+        Ok(self
+            .listed_segment(number)?
+            .or_else(|| self.retired(number)))
     }
 
     /// The account of a segment that is on the disks, as of the last root.
@@ -188,7 +212,8 @@ impl Catalog {
             return Ok(Some(*account));
         }
         drop(listing);
-        self.listed_account(number)
+        self.listed_account(number)?
+            .map_or_else(|| self.retired_account(number), |it| Ok(Some(it)))
     }
 
     /// The entry of a segment that a place has named a moment ago.
@@ -235,6 +260,10 @@ impl Catalog {
         listing
             .recoded
             .retain(|number, _| !edited.recoded.contains(number));
+        listing
+            .absent
+            .retain(|number, _| !edited.recoded.contains(number));
+        listing.corrections.drain(..edited.corrections);
         for done in &edited.hashed {
             if listing.hashed.get(&done.number) == Some(done) {
                 listing.hashed.remove(&done.number);
@@ -272,7 +301,9 @@ impl Liveness for Catalog {
             return true;
         }
         drop(listing);
-        self.segment(segment.number)
-            .map_or(true, |found| found.as_ref().is_some_and(same))
+        self.retired(segment.number).is_none()
+            && self
+                .segment(segment.number)
+                .map_or(true, |found| found.as_ref().is_some_and(same))
     }
 }

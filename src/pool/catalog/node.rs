@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::pool::format::segment::{Account, Segment};
+use crate::pool::format::snapshot::{Frozen, SnapshotId};
 use crate::pool::format::{FormatError, decode, v1};
 use crate::pool::{Place, SegmentId, Tag};
 
@@ -33,6 +34,7 @@ pub enum Entry {
     Both(v1::Segment),
     Segment(Segment),
     Account(Account),
+    Snapshot(Box<Frozen>),
 }
 
 /// A leaf by key, or a branch by leaf number.
@@ -57,6 +59,11 @@ impl Page {
             number: tag.offset / PAGE_BYTES as u64,
         }
     }
+}
+
+/// Snapshots come after the pages. A leaf has 16, as they are large.
+pub fn snapshot_key(id: SnapshotId) -> u64 {
+    3 * KEYS_PER_SPACE + (id.0 << 3) % KEYS_PER_SPACE
 }
 
 /// A node's tag has its number, and in the lowest bit whether it is a branch.
@@ -99,7 +106,8 @@ impl Entry {
 pub fn decode_node(bytes: &[u8]) -> Result<Node, FormatError> {
     let node: Node = decode(bytes)?;
     let is_sound = |(&key, entry): (&u64, &Entry)| {
-        (entry.segment()).is_none_or(|it| it.number.0 == key && it.is_sound())
+        !matches!(entry, Entry::Snapshot(it) if !it.is_sound() || snapshot_key(it.snapshot.id) != key)
+            && (entry.segment()).is_none_or(|it| it.number.0 == key && it.is_sound())
             && (entry.account()).is_none_or(|it| it.number.0 == key && it.is_sound())
     };
     if node.len() <= 1 << BRANCH_BITS && node.iter().all(is_sound) {

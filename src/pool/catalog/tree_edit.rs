@@ -76,6 +76,10 @@ impl<'a> TreeEdit<'a> {
         })
     }
 
+    pub fn account_mut(&mut self, number: SegmentId) -> Option<&mut Account> {
+        self.old.accounts.get_mut(&number)
+    }
+
     /// Returns the old entry.
     pub fn set(&mut self, key: u64, entry: Option<Entry>) -> Result<Option<Entry>> {
         Ok(replace(self.leaf(key >> LEAF_BITS)?, key, entry))

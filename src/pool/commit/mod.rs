@@ -13,9 +13,11 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::appender::Gate;
 use super::appender::{Appender, DataCut};
 use super::base::Base;
 use super::catalog::Catalog;
+use super::catalog::SnapshotChange;
 use super::choose::State;
 use super::compaction::Compaction;
 use super::context::Context;
@@ -90,6 +92,10 @@ pub struct Committer<'a> {
     chain: MutexGuard<'a, Chain>,
     cut: DataCut,
     deltas: Deltas,
+    /// For the next root.
+    change: Option<SnapshotChange>,
+    /// Held until the cut.
+    gate: Option<Gate<'a>>,
 }
 
 /// No commit is under way for as long as this is held.
@@ -175,7 +181,22 @@ impl CommitLog {
             chain: self.chain.lock(),
             cut: DataCut::default(),
             deltas: Deltas::new(),
+            change: None,
+            gate: None,
         }
+    }
+
+    /// One whose next root makes a change to the snapshots.
+    pub fn committer_for(&self, change: SnapshotChange) -> Committer<'_> {
+        // A segment in a snapshot must gain no live bytes. Those who hold pins may need a commit first.
+        let gate = Some(self.appender.close_gate());
+        let mut committer = Committer {
+            change: Some(change),
+            gate,
+            ..self.committer()
+        };
+        committer.chain.by_user = true;
+        committer
     }
 
     pub fn pause(&self) -> Paused<'_> {
@@ -190,6 +211,13 @@ impl CommitLog {
         } else if self.catalog.has_pending()
             || self.context.signals.is_root_dirty()
             || !self.appender.is_empty()
+            || self
+                .catalog
+                .contents()
+                .logical
+                .snapshots
+                .releasing
+                .is_some()
         {
             Urgency::Soon
         } else {
@@ -268,5 +296,6 @@ impl Committer<'_> {
         self.chain.by_user |= by_user;
         self.deltas = deltas;
         self.cut = self.log.appender.cut(for_journal);
+        self.gate = None;
     }
 }

@@ -38,8 +38,18 @@ impl Committer<'_> {
                 false => Err(error),
             })?;
         let mut edit = Edit::begin(&log.catalog, horizon)?;
-        edit.write_pages(log.compaction.pages_worth_moving(pages).iter().chain(pages))?;
-        self.conclude(edit.finish(&self.cut.pinned, index)?, is_last)
+        let moved = if self.change.is_none() {
+            log.compaction.pages_worth_moving(pages)
+        } else {
+            Pages::new()
+        };
+        edit.write_pages(moved.iter().chain(pages))?;
+        self.conclude(
+            edit.finish(&self.cut.pinned, index, self.change.as_ref())?,
+            is_last,
+        )?;
+        self.change = None;
+        Ok(())
     }
 
     /// Writes the last root again in format 2. It takes in no change, so it must follow a commit at once.
@@ -191,7 +201,12 @@ impl Committer<'_> {
 
     /// Shows readers what the root holds, and lets go of what it does not.
     fn settle(&mut self, mut edited: Edited) {
+        self.log.catalog.retire(&mut edited);
         let (log, dead) = (self.log, std::mem::take(&mut edited.dead));
+        // Deleting files must give their space back, whatever else is going on.
+        if log.appender.free_bytes() == 0 && !log.catalog.all_retired().is_empty() {
+            log.catalog.let_go();
+        }
         log.compaction.note_commit(&log.catalog.settle(edited));
         log.store.discard(&dead);
         log.store

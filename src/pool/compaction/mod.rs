@@ -16,6 +16,7 @@ use super::catalog::{Catalog, Changed, PAGE_BYTES, Pages};
 use super::context::Context;
 use super::format::contents::Usage;
 use super::format::segment::{Account, Kind};
+use super::format::snapshot::Snapshots;
 use super::membership::Membership;
 use super::reader::Reader;
 use super::{Place, Result, SegmentId};
@@ -49,6 +50,9 @@ struct State {
     /// The map has been searched, and need not be again yet.
     has_walked: bool,
     hopeless: BTreeSet<SegmentId>,
+    /// For segments that a repack has looked at, the bytes that were needed then.
+    repacked: BTreeMap<SegmentId, u32>,
+    snapshots: Snapshots,
     /// Garbage has passed the first limit and not yet fallen to the second.
     is_collecting: bool,
     commits: u64,
@@ -63,6 +67,14 @@ fn garbage_share(segment: &Account) -> u64 {
     segment.garbage_bytes() * 1000 / u64::from(segment.data_len.max(1))
 }
 
+fn needed_bytes(segment: &Account) -> u32 {
+    segment.live_bytes.saturating_add(segment.held_bytes)
+}
+
+fn is_worth_repacking(segment: &Account) -> bool {
+    segment.garbage_bytes() > LEAST_GARBAGE_BYTES.max(u64::from(needed_bytes(segment)) / 8)
+}
+
 impl State {
     fn consider(&mut self, segment: Account, changed_at: Option<Moment>, segment_bytes: u32) {
         if garbage_share(&segment) >= 10 || is_tiny(&segment, segment_bytes) {
@@ -73,7 +85,13 @@ impl State {
         }
         if self.candidates.len() > MOST_CANDIDATES {
             let mut ranked: Vec<Account> = self.candidates.values().map(|(it, _)| *it).collect();
-            ranked.sort_by_key(|it| (!is_tiny(it, segment_bytes), 1000 - garbage_share(it)));
+            ranked.sort_by_key(|it| {
+                (
+                    self.snapshots.hold(it) && !is_worth_repacking(it),
+                    !is_tiny(it, segment_bytes),
+                    1000 - garbage_share(it),
+                )
+            });
             for segment in &ranked[MOST_CANDIDATES / 2..] {
                 self.candidates.remove(&segment.number);
             }
@@ -102,12 +120,14 @@ impl Compaction {
         let (segment_bytes, now) = (self.segment_bytes(), self.context.now());
         let mut state = self.state.lock();
         state.commits += 1;
+        state.snapshots = self.catalog.contents().logical.snapshots.clone();
         for (number, entry) in changed {
             match entry {
                 Some(segment) => state.consider(*segment, Some(now), segment_bytes),
                 None => drop((
                     state.candidates.remove(number),
                     state.hopeless.remove(number),
+                    state.repacked.remove(number),
                 )),
             }
         }
@@ -145,7 +165,7 @@ impl Compaction {
             };
             next = last.number.next();
             for segment in found {
-                if segment.live_bytes == 0 {
+                if needed_bytes(&segment) == 0 {
                     self.catalog.recheck(segment.number);
                 }
                 if !state.candidates.contains_key(&segment.number) {
@@ -170,7 +190,11 @@ impl Compaction {
             let live = pending
                 .saturating_add(segment.live_bytes.into())
                 .clamp(0, segment.data_len.into());
-            if live == 0 || state.hopeless.contains(&segment.number) {
+            // A copy of what a snapshot holds would be stored twice.
+            if live == 0
+                || contents.logical.snapshots.hold(segment)
+                || state.hopeless.contains(&segment.number)
+            {
                 usage.garbage_bytes = usage.garbage_bytes.saturating_sub(segment.garbage_bytes());
             } else {
                 let is_quiet = changed_at.is_none_or(|at| now - at >= QUIET);
@@ -246,6 +270,32 @@ impl Compaction {
             .iter()
             .map(|it| it.number)
             .collect())
+    }
+
+    /// A segment that a snapshot holds, and that has much garbage. It is not named again until it has much more.
+    pub fn next_to_repack(&self) -> Result<Option<Account>> {
+        let snapshots = &self.catalog.contents().logical.snapshots;
+        if snapshots.newest.is_none() || snapshots.releasing.is_some() {
+            return Ok(None);
+        }
+        self.walk_for_candidates()?;
+        let state = &mut *self.state.lock();
+        let is_new = |it: &Account| {
+            state
+                .repacked
+                .get(&it.number)
+                .is_none_or(|&then| needed_bytes(it) < then / 8 * 7)
+        };
+        let due = state
+            .candidates
+            .values()
+            .map(|it| it.0)
+            .filter(|it| snapshots.hold(it) && is_worth_repacking(it) && is_new(it));
+        let best = due.max_by_key(Account::garbage_bytes);
+        state
+            .repacked
+            .extend(best.map(|it| (it.number, needed_bytes(&it))));
+        Ok(best)
     }
 
     /// Leaves alone, for this mount, a segment whose live bytes could not be moved.

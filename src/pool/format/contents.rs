@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::segment::{Account, Kind, LayoutId, Segment};
+use super::snapshot::Snapshots;
 use crate::pool::{Place, SegmentId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +27,7 @@ pub struct Contents {
 }
 
 /// The nodes of one map.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tree {
     /// The place of each branch.
     pub top: BTreeMap<u64, Place>,
@@ -56,6 +57,7 @@ pub struct Logical {
     /// Of data and pages: the bytes that only snapshots hold, and all that was framed and is still stored.
     pub held_bytes: u64,
     pub framed_bytes: u64,
+    pub snapshots: Snapshots,
     /// Belongs to the layer above.
     pub index: Vec<u8>,
 }
@@ -96,11 +98,17 @@ impl Contents {
             && maps.keys().eq(tree.accounts.keys())
             && tree.is_sound(Map::Physical)
             && self.logical.tree.is_sound(Map::Logical)
+            && self
+                .logical
+                .snapshots
+                .newest
+                .as_ref()
+                .is_none_or(|it| it.is_sound())
     }
 }
 
 impl Tree {
-    fn is_sound(&self, map: Map) -> bool {
+    pub(super) fn is_sound(&self, map: Map) -> bool {
         (self.accounts.iter())
             .all(|(&number, it)| it.number == number && it.kind == map.kind() && it.is_sound())
     }

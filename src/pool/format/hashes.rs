@@ -53,23 +53,6 @@ impl Hashes {
     }
 }
 
-/// Stores the hashes that the copies of a segment's entry share.
-pub(super) mod shared {
-    use std::sync::Arc;
-
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    type Shared = Option<Arc<super::Hashes>>;
-
-    pub fn serialize<S: Serializer>(hashes: &Shared, serializer: S) -> Result<S::Ok, S::Error> {
-        hashes.as_deref().serialize(serializer)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Shared, D::Error> {
-        Ok(Option::deserialize(deserializer)?.map(Arc::new))
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -15,6 +15,7 @@ pub mod root;
 pub mod sectors;
 pub mod segment;
 pub mod settings;
+pub mod snapshot;
 pub mod v1;
 pub mod vault;
 mod version;
@@ -43,4 +44,24 @@ pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, FormatError> {
     postcard::from_bytes(bytes).map_err(|_| FormatError::Damaged)
+}
+
+/// Stores a value that the copies of an entry share.
+mod shared {
+    use std::sync::Arc;
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<T: Serialize, S: Serializer>(
+        value: &Option<Arc<T>>,
+        out: S,
+    ) -> Result<S::Ok, S::Error> {
+        value.as_deref().serialize(out)
+    }
+
+    pub fn deserialize<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<Option<Arc<T>>, D::Error> {
+        Ok(Option::deserialize(from)?.map(Arc::new))
+    }
 }

@@ -43,7 +43,7 @@ pub struct Segment {
     /// They begin and end with a table of frames.
     pub has_table: bool,
     /// One that was written in format 1 has none until a scrub has checked it.
-    #[serde(with = "super::hashes::shared")]
+    #[serde(with = "super::shared")]
     pub hashes: Option<Arc<Hashes>>,
 }
 

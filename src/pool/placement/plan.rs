@@ -39,6 +39,8 @@ pub struct Plan {
     pub steps: Vec<Step>,
     /// The shards that the steps move, and the data that they recode.
     pub moved_bytes: u64,
+    /// No disk is emptied into the room for this much data.
+    pub kept_bytes: u64,
     /// Once all are done, and while none is.
     after: Room,
     during: Room,
@@ -51,6 +53,7 @@ impl Plan {
             groups,
             steps: Vec::new(),
             moved_bytes: 0,
+            kept_bytes: 0,
             incoming: vec![0; room.disks.len()],
             after: room.clone(),
             during: room,
@@ -104,7 +107,15 @@ impl Plan {
         };
         let mut targets = self.outside(group);
         targets.retain(|&index| room[index] >= group.height.max(1));
-        let target = targets.into_iter().min_by_key(rank);
+        targets.sort_by_key(rank);
+        let keeps_enough = |&index: &usize| {
+            self.kept_bytes == 0 || {
+                let mut room = self.during.clone();
+                room.take(room.disks[index].seat, group.height);
+                room.data_bytes() >= self.kept_bytes
+            }
+        };
+        let target = targets.into_iter().find(keeps_enough);
         target.map(|to| self.shift(at, from, to)).is_some()
     }
 

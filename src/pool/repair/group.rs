@@ -115,6 +115,20 @@ impl Repairer {
         })
     }
 
+    /// A group as the disks list it now.
+    pub(super) fn list_afresh(&self, number: u64, links: &[Arc<Link>]) -> Result<Group> {
+        let mut group = self.recall(number, links, Mark::default())?;
+        let list = move |link: &Link| link.disk.list(&group_name(number));
+        for (share, entries) in group
+            .disks
+            .iter_mut()
+            .zip(self.ask(links.iter().map(|it| (it, list)), "listing shards")?)
+        {
+            share.take_listing(entries, &group.segments);
+        }
+        Ok(group)
+    }
+
     /// Finds out from the disks what the backlog does not know. The group's segments were durable before.
     pub(super) fn complete(&self, group: &mut Group, scan: Mark) -> Result<()> {
         let (number, segments, may_sweep) = (group.number, &group.segments, self.may_sweep());

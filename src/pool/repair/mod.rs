@@ -3,6 +3,7 @@
 //! It keeps no log on the disks. A scan finds what is lacking, from the backlog and by listing what that
 //! does not know. Only a scan declares a disk complete, so a repair resumes wherever it was.
 
+mod audit;
 mod group;
 mod queue;
 mod rebuild;

@@ -58,6 +58,7 @@ impl Repairer {
         // A segment goes from flight to the catalog, so they are read in that order.
         let mut unsettled = self.store.in_flight();
         unsettled.extend_from_slice(no_commit.abandoned());
+        unsettled.extend(self.catalog.all_retired());
         let listed = self
             .catalog
             .segments(SegmentId::of_group(group), usize::MAX)?;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use super::Reshaper;
+use crate::pool::appender::claim_cost;
 use crate::pool::format::label::Seat;
 use crate::pool::format::layout::{Layout, Spread};
 use crate::pool::format::root::Role;
@@ -131,6 +132,7 @@ impl Reshaper {
             &Rule::of(spread),
             roster.layouts(),
         );
+        plan.kept_bytes = claim_cost(self.appender.claimed_bytes());
         let mut homeless_bytes: u64 = 0;
         for (at, layout) in roster.layouts().enumerate() {
             for &seat in lost

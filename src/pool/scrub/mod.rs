@@ -51,6 +51,8 @@ struct State {
     partial_scrubs: u32,
     /// A scrub that records hashes has begun in this mount.
     has_hashed: bool,
+    /// The scrub was not asked for, so a check is to follow it.
+    is_scheduled: bool,
     /// Tells a scrub from one that has begun again since.
     serial: u64,
 }
@@ -70,6 +72,7 @@ impl Scrubber {
             end: base.store.next_segment(),
             partial_scrubs: 0,
             has_hashed: false,
+            is_scheduled: false,
             serial: 0,
         };
         Self {
@@ -125,6 +128,11 @@ impl Scrubber {
         Ok(())
     }
 
+    pub fn take_check_request(&self) -> bool {
+        let mut state = self.state.lock();
+        state.record.cursor.is_none() && std::mem::take(&mut state.is_scheduled)
+    }
+
     pub fn start_if_due(&self) {
         let options = &self.context.options;
         let Some(interval) = options.scrub_interval else {
@@ -154,6 +162,7 @@ impl Scrubber {
                 false => ScrubKind::Full,
             };
             self.begin(kind, |_| false);
+            self.state.lock().is_scheduled = true;
         }
     }
 

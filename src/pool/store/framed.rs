@@ -7,6 +7,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::Written;
 use super::put::{PendingPut, Stored};
 use super::span::{StoredReading, StoredSpan};
 use super::{Liveness, Sealed, SegmentStore};
@@ -185,6 +186,44 @@ impl SegmentStore {
                 .add_lost(segment.number, &lost, rebuild.faults()),
         }
         Ok(bytes)
+    }
+
+    /// Writes a copy of a segment without the frames that no needed range touches. Also gives the bytes that it
+    /// lacks. `None` if that would save little, or if anything in the segment is damaged.
+    pub fn repack(
+        &self,
+        old: &Segment,
+        needed: &[Range<u32>],
+        liveness: &dyn Liveness,
+    ) -> Result<Option<(Written, u32)>> {
+        let (scheme, whole) = (
+            self.scheme_of(old, liveness)?,
+            place_of(old, &(0..old.len as usize)),
+        );
+        let framing = self.read_framing(old, liveness)?;
+        let saves = |it: &Framing| it.stored_len() < old.len as usize / 16 * 15;
+        let Some(thinned) = scheme.thinned(&framing, needed)?.filter(saves) else {
+            return Ok(None);
+        };
+        let mut stored = Buffer::dirty(old.len as usize);
+        let is_read = self
+            .start_stored(old, whole, liveness)?
+            .finish()?
+            .copy(0, &mut stored)
+            .is_ok();
+        if !is_read || self.coding_of(old, liveness)?.has_hash(old, &stored) != Some(true) {
+            return Ok(None);
+        }
+        let packed = scheme.repack((&framing, &stored), &thinned, self.context.entropy())?;
+        let put = self.start_put(
+            Stored {
+                has_table: true,
+                ..Stored::like(old, &packed.bytes)
+            },
+            Some(old),
+            &[],
+        )?;
+        Ok(Some((self.finish_put(put)?, thinned.absent_bytes() as u32)))
     }
 
     /// False if the key shows that these are not a segment's stored bytes, whatever their hash.

@@ -26,11 +26,6 @@ use crate::pool::crypto::{AUTH_TAG_BYTES, Cipher, Fingerprint, fingerprint};
 
 pub const FRAME_BYTES: usize = 32 << 10;
 
-/// The most that framing adds to a segment of this length in an encrypted pool.
-pub fn most_overhead(len: usize) -> usize {
-    2 * len.div_ceil(FRAME_BYTES) * size_of::<Fingerprint>().max(AUTH_TAG_BYTES)
-}
-
 /// How a frame is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Form {

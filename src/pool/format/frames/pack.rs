@@ -144,4 +144,12 @@ impl Framing {
     pub fn stored_len(&self) -> usize {
         self.stored_len
     }
+
+    /// The bytes of the segment in the frames that are left out.
+    pub fn absent_bytes(&self) -> usize {
+        (0..self.frames.len())
+            .filter(|&at| self.frames[at].0 == Form::Absent)
+            .map(|at| self.logical(at).len())
+            .sum()
+    }
 }
