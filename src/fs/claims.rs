@@ -168,7 +168,7 @@ impl Fs {
         while !range.is_empty() {
             let mut reached = range.start;
             self.store().admit(Need::Nothing)?;
-            self.change_node(ino, range.clone(), |txn, node| {
+            self.change_node(ino, 0..0, |txn, node| {
                 let free;
                 (free, reached) = unclaimed(txn, node, range.clone(), false)?;
                 for hole in free {

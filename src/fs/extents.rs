@@ -134,6 +134,12 @@ fn cut(txn: &mut Txn<'_>, ino: InodeNumber, extents: &[Extent], range: &Range<u6
     Ok(freed_bytes)
 }
 
+/// Takes a short range out of the map, and returns how many bytes that freed.
+pub fn punch(txn: &mut Txn<'_>, ino: InodeNumber, range: &Range<u64>) -> Result<u64> {
+    let old = overlapping(txn, ino, range, usize::MAX)?;
+    cut(txn, ino, &old, range)
+}
+
 /// Maps the bytes from `start` on to `places`, and returns how many bytes they replace.
 pub fn replace(
     txn: &mut Txn<'_>,
@@ -142,8 +148,7 @@ pub fn replace(
     places: &[Place],
 ) -> Result<u64> {
     let range = start..start + places.iter().map(|place| u64::from(place.len)).sum::<u64>();
-    let old = overlapping(txn, ino, &range, usize::MAX)?;
-    let freed_bytes = cut(txn, ino, &old, &range)?;
+    let freed_bytes = punch(txn, ino, &range)?;
     for &place in places {
         txn.retain(place);
         let mut joined = place;

@@ -8,6 +8,7 @@ mod attributes;
 mod check;
 mod claims;
 mod compact;
+mod copy;
 mod create;
 mod damage;
 mod directory;

@@ -13,10 +13,6 @@ use crate::meta::records::MAX_FILE_BYTES;
 use crate::meta::{Need, Origin, Txn};
 use crate::pool::{self, Tag};
 
-const COPY_CHUNK_BYTES: u64 = 1 << 20;
-/// One call copies no more, so that a program can be interrupted.
-const MAX_COPY_BYTES: u64 = 64 << 20;
-
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allocate {
@@ -126,7 +122,7 @@ impl Fs {
     }
 
     /// Makes a range a hole, or grows the file to cover it, or both. Comes after `admit`.
-    fn reshape_file(
+    pub(super) fn reshape_file(
         &self,
         ino: InodeNumber,
         range: &Range<u64>,
@@ -163,68 +159,6 @@ impl Fs {
                 .then_some(())
                 .ok_or(pool::Error::Full)
         })?)
-    }
-
-    /// Copies from one inode and offset to another, and returns how many bytes, which may be fewer
-    /// than were asked for.
-    pub fn copy(&self, from: (InodeNumber, u64), to: (InodeNumber, u64), len: u64) -> Result<u64> {
-        // Within one file, the copy itself may move the end.
-        let source = self.view(|txn| txn.file(from.0))?;
-        let source_bytes = source.inode.size.saturating_sub(from.1);
-        let len = len.min(source_bytes).min(MAX_COPY_BYTES);
-        let mut buffer = vec![0; len.min(COPY_CHUNK_BYTES) as usize];
-        let mut done = 0;
-        while done < len {
-            let copied = self.copy_some(
-                (from.0, from.1 + done),
-                (to.0, to.1 + done),
-                len - done,
-                &mut buffer,
-            );
-            match copied {
-                Ok(count @ 1..) => done += count,
-                Err(error) if done == 0 => return Err(error),
-                _ => break,
-            }
-        }
-        Ok(done)
-    }
-
-    /// Copies a hole, or a buffer of data.
-    fn copy_some(
-        &self,
-        from: (InodeNumber, u64),
-        to: (InodeNumber, u64),
-        len: u64,
-        buffer: &mut [u8],
-    ) -> Result<u64> {
-        let range = from.1..from.1 + len;
-        let first = self
-            .pieces(from.0, range.clone(), 1)?
-            .1
-            .first()
-            .map_or(range.end, |it| it.start);
-        if first > from.1 {
-            let hole = to.1..to.1.saturating_add(first - from.1);
-            require(hole.end <= MAX_FILE_BYTES, Errno::FBIG)?;
-            self.admit(Need::Nothing)?;
-            return self
-                .reshape_file(to.0, &hole, true, true)
-                .map(|_| first - from.1);
-        }
-        let pieces = self
-            .pieces(
-                from.0,
-                from.1..range.end.min(from.1 + buffer.len() as u64),
-                usize::MAX,
-            )?
-            .1;
-        let end = pieces.iter().fold(
-            from.1,
-            |end, it| if it.start == end { it.end() } else { end },
-        );
-        let read = self.read(from.0, from.1, &mut buffer[..(end - from.1) as usize])?;
-        Ok(self.write(to.0, to.1, &buffer[..read], None)? as u64)
     }
 
     /// Changes a node in one transaction, once no trim of it reaches into `range`. Comes after `admit`.
@@ -278,7 +212,7 @@ impl Fs {
     }
 }
 
-fn mark_written(txn: &mut Txn<'_>, node: &mut Node) -> Result<()> {
+pub(super) fn mark_written(txn: &mut Txn<'_>, node: &mut Node) -> Result<()> {
     require_file(node)?;
     node.inode.mark_modified(txn.now());
     clear_capabilities(txn, node)

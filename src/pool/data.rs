@@ -46,7 +46,12 @@ impl Pool {
     }
 
     pub fn append(&self, tag: Tag, bytes: &[u8]) -> Result<Appended> {
-        self.appender.append(tag, bytes)
+        self.appender.append(&[(tag, bytes)])
+    }
+
+    /// No place has bytes of two parts.
+    pub fn append_all(&self, parts: &[(Tag, &[u8])]) -> Result<Appended> {
+        self.appender.append(parts)
     }
 
     pub fn account(&self, retained: &[Place], freed: &[Place], by_user: bool) {

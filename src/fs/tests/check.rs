@@ -174,6 +174,7 @@ fn what_loses_nothing_is_found_and_mended() {
         eprintln!("case {index}");
         let scene = Scene::new();
         let before = snapshot(&scene.fs).unwrap();
+        scene.fs.commit().unwrap();
         spoil(&scene);
         assert!(!scene.finds(kind));
         scene.is_mended();

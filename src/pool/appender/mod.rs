@@ -166,8 +166,9 @@ impl Appender {
         })
     }
 
-    /// Copies bytes into the open segment. They are garbage until a change retains them.
-    pub fn append(&self, mut tag: Tag, mut bytes: &[u8]) -> Result<Appended> {
+    /// Copies bytes into the open segment. They are garbage until a change retains them. No caller may append
+    /// again before that, as a gate may be waiting for it.
+    pub fn append(&self, parts: &[(Tag, &[u8])]) -> Result<Appended> {
         if self.context.options.read_only {
             return Err(Error::ReadOnly);
         }
@@ -175,21 +176,23 @@ impl Appender {
         let mut state = self.state.lock();
         self.unpinned
             .wait_while(&mut state, |it| it.closed_gates > 0);
-        while !bytes.is_empty() {
-            let open = (state.open)
-                .get_or_insert_with(|| self.publish(self.store.begin_segment(Kind::Data)));
-            let before = open.payload().len();
-            let Some(place) = open.add(tag, bytes) else {
-                state.seal_open();
-                has_sealed = true;
-                continue;
-            };
-            self.unwritten_bytes
-                .fetch_add(place.end() - before as u64, Ordering::Relaxed);
-            *state.pins.entry(place.segment).or_default() += 1;
-            bytes = &bytes[place.len as usize..];
-            tag.offset = tag.offset.wrapping_add(place.len.into());
-            places.push(place);
+        for &(mut tag, mut bytes) in parts {
+            while !bytes.is_empty() {
+                let open = (state.open)
+                    .get_or_insert_with(|| self.publish(self.store.begin_segment(Kind::Data)));
+                let before = open.payload().len();
+                let Some(place) = open.add(tag, bytes) else {
+                    state.seal_open();
+                    has_sealed = true;
+                    continue;
+                };
+                self.unwritten_bytes
+                    .fetch_add(place.end() - before as u64, Ordering::Relaxed);
+                *state.pins.entry(place.segment).or_default() += 1;
+                bytes = &bytes[place.len as usize..];
+                tag.offset = tag.offset.wrapping_add(place.len.into());
+                places.push(place);
+            }
         }
         drop(state);
         if has_sealed {

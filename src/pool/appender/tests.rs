@@ -12,7 +12,7 @@ fn bytes_stay_readable_in_memory_until_the_catalog_lists_their_segment() {
     let (rig, data) = (Rig::new(), bytes(0, 700_000));
     let appender = rig.appender();
     (0..2).for_each(|disk| rig.at(disk, |it| it.faults.error = 1.0));
-    let places = appender.append(TAG, &data).unwrap().places.clone();
+    let places = appender.append(&[(TAG, &data)]).unwrap().places.clone();
     let horizon = appender.cut(false).horizon;
     assert_eq!(appender.drain(horizon), Err(Error::Unavailable));
     let parts: Option<Vec<_>> = places.iter().map(|&it| in_memory(&rig, it)).collect();
@@ -26,7 +26,7 @@ fn bytes_stay_readable_in_memory_until_the_catalog_lists_their_segment() {
 #[test]
 fn a_read_does_not_wait_for_the_lock_that_a_write_copies_under() {
     let rig = Rig::new();
-    let place = rig.appender().append(TAG, b"data").unwrap().places[0];
+    let place = rig.appender().append(&[(TAG, b"data")]).unwrap().places[0];
     let _writing = rig.appender().state.lock();
     assert_eq!(in_memory(&rig, place).unwrap(), b"data");
 }
@@ -34,7 +34,7 @@ fn a_read_does_not_wait_for_the_lock_that_a_write_copies_under() {
 #[test]
 fn a_cut_takes_small_appends_inline_once_and_names_the_pinned_segments() {
     let rig = Rig::new();
-    let appended = rig.appender().append(TAG, b"data").unwrap();
+    let appended = rig.appender().append(&[(TAG, b"data")]).unwrap();
     let cut = rig.appender().cut(true);
     assert_eq!(
         (cut.inline.unwrap().bytes, cut.pinned.len()),
@@ -53,7 +53,7 @@ fn unwritten_bytes_count_against_the_room() {
     });
     rig.monitor().measure_space();
     let free = rig.appender().free_bytes();
-    rig.appender().append(TAG, &bytes(0, 100_000)).unwrap();
+    rig.appender().append(&[(TAG, &bytes(0, 100_000))]).unwrap();
     assert_eq!(rig.appender().admit(Some(free - 100_001)), Ok(()));
     assert_eq!(rig.appender().admit(Some(free - 100_000)), Err(Error::Full));
 }

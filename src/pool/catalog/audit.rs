@@ -178,12 +178,7 @@ impl Catalog {
                 }
                 Err(error) => return Err(error),
             };
-            let is_releasing = contents
-                .logical
-                .snapshots
-                .releasing
-                .as_ref()
-                .is_some_and(|it| it.contains(&number));
+            let is_releasing = contents.logical.snapshots.may_hold_too_much(number);
             if account.held_bytes < needed || (account.held_bytes > needed && !is_releasing) {
                 let correction =
                     Correction::Held(number, i64::from(needed) - i64::from(account.held_bytes));

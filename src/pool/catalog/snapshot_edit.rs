@@ -4,6 +4,7 @@
 //! What that has, and is dead now, is the segment's *held* bytes.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::edit::Edit;
@@ -25,6 +26,11 @@ pub enum SnapshotChange {
     Delete(SnapshotId),
     /// It must be the newest.
     RollBack(SnapshotId),
+}
+
+fn widen(range: &mut Option<Range<SegmentId>>, more: Range<SegmentId>) {
+    let known = range.take().unwrap_or(more.clone());
+    *range = Some(known.start.min(more.start)..known.end.max(more.end));
 }
 
 impl Edit<'_> {
@@ -93,8 +99,7 @@ impl Edit<'_> {
             logical.snapshots.newest = older.cloned();
         }
         let born = older.map_or(SegmentId(0), |it| it.frontier.start)..gone.frontier.end;
-        let known = logical.snapshots.releasing.take().unwrap_or(born.clone());
-        logical.snapshots.releasing = Some(known.start.min(born.start)..known.end.max(born.end));
+        widen(&mut logical.snapshots.releasing, born);
         // A segment of nodes is in the trees of an unbroken run of commits.
         let neighbours = older
             .into_iter()
@@ -116,8 +121,11 @@ impl Edit<'_> {
     pub(super) fn release_some(&mut self) -> Result<()> {
         let (old, new) = (
             self.catalog.contents(),
-            &self.done.contents.logical.snapshots,
+            &mut self.done.contents.logical.snapshots,
         );
+        if let Some(stuck) = new.stuck.take_if(|_| !self.catalog.damage.is_any_lost()) {
+            widen(&mut new.releasing, stuck);
+        }
         let Some(range) = new
             .releasing
             .clone()
@@ -142,8 +150,13 @@ impl Edit<'_> {
                 .map(|it| self.catalog.live_in(&it, account.number))
             {
                 None => 0,
-                // What cannot be told stays.
-                Some(Err(Error::Lost(_))) => continue,
+                Some(Err(Error::Lost(_))) => {
+                    widen(
+                        &mut self.done.contents.logical.snapshots.stuck,
+                        account.number..account.number.next(),
+                    );
+                    continue;
+                }
                 Some(needed) => needed?,
             };
             self.set_or_remove(Account {

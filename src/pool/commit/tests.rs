@@ -16,7 +16,7 @@ fn journal(rig: &Rig) -> Result<bool> {
 }
 
 fn append(rig: &Rig) -> crate::pool::Place {
-    let appended = rig.appender().append(TAG, b"data").unwrap();
+    let appended = rig.appender().append(&[(TAG, b"data")]).unwrap();
     rig.catalog().account(&appended.places, &[], true);
     appended.places[0]
 }

@@ -43,6 +43,8 @@ pub struct Snapshots {
     pub newest: Option<Arc<Frozen>>,
     /// The segments whose held bytes may be too high, since snapshots have been deleted.
     pub releasing: Option<Range<SegmentId>>,
+    /// Those of them for which a snapshot could not be read. They are tried again once nothing is damaged.
+    pub stuck: Option<Range<SegmentId>>,
     /// When one was last taken or deleted, and how often that has happened.
     pub changed: (u64, u64),
 }
@@ -58,6 +60,13 @@ impl Frozen {
 impl Snapshots {
     pub fn next(&self) -> SnapshotId {
         SnapshotId(self.last.0.saturating_add(1))
+    }
+
+    pub fn may_hold_too_much(&self, number: SegmentId) -> bool {
+        self.releasing
+            .iter()
+            .chain(&self.stuck)
+            .any(|it| it.contains(&number))
     }
 
     /// Whether a snapshot refers to all that is live in a segment.

@@ -45,7 +45,7 @@ fn one_read_joins_stored_and_unwritten_places_and_an_unknown_one_has_moved() {
     let rig = Rig::new();
     let (stored, unwritten) = (
         rig.keep(b"old ").1,
-        rig.appender().append(TAG, b"new").unwrap(),
+        rig.appender().append(&[(TAG, b"new")]).unwrap(),
     );
     let mut out = [0; 7];
     rig.reader()

@@ -69,7 +69,10 @@ fn any_range_comes_back_under_every_compression_and_guard() {
         {
             let scheme = scheme(payload.len(), guard);
             let (stored, has_table) = pack(&scheme, &payload, compression);
-            assert!(stored.len() <= payload.len() + most_overhead(payload.len()));
+            assert!(
+                stored.len()
+                    <= payload.len() + 2 * payload.len().div_ceil(FRAME_BYTES) * AUTH_TAG_BYTES
+            );
             let framing = scheme.framing_of(&stored, has_table).unwrap();
             assert!(read(&framing, &stored, 0..payload.len()).unwrap() == payload);
             for _ in 0..10 {
