@@ -79,7 +79,7 @@ impl Fs {
             Errno::FBIG,
         )?;
         let body = |txn: &mut Txn<'_>, node: &mut Node| apply(txn, caller, node, change);
-        self.admit(Need::Nothing)?;
+        self.admit_removal_from(|| self.node(ino).ok())?;
         match change.size {
             Some(size) => {
                 // Growing a file keeps what it has claimed beyond its end.

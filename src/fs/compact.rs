@@ -71,7 +71,7 @@ impl Fs {
             found_live: false,
         };
         for &segment in segments.iter().take(PLAN_SEGMENTS) {
-            match self.pool().tags(segment) {
+            match self.pool().tags_to_compact(segment) {
                 Ok(tags) => plan
                     .spans
                     .extend(tags.into_iter().map(Span::new).flat_map(Span::split)),

@@ -8,6 +8,7 @@ use super::write::mark_written;
 use super::{Fs, InodeNumber, Result, claims, extents};
 use crate::meta::Need;
 use crate::meta::records::MAX_FILE_BYTES;
+use crate::pool::Error;
 use crate::pool::Tag;
 
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -53,7 +54,7 @@ impl Fs {
         let first = self.pieces(from.0, from.1..from.1 + len, 1)?.1.pop();
         let hole = first.map_or(len, |it| it.start - from.1);
         if hole >= len.min(CHUNK_BYTES) {
-            self.admit(Need::Nothing)?;
+            self.admit_removal_from(|| self.node(to.0).ok())?;
             return self
                 .reshape_file(to.0, &(to.1..to.1 + hole), true, true)
                 .map(|_| hole);
@@ -79,7 +80,16 @@ impl Fs {
         }
         let data_bytes = parts.iter().map(|it| it.1.len() as u64).sum();
         let appended = self.reclaiming_if_full(|| {
-            self.store().admit(Need::Space(data_bytes))?;
+            let is_claimed = |(tag, bytes): &(Tag, &[u8])| {
+                self.claimed_prefix(to.0, tag.offset..tag.offset + bytes.len() as u64)
+                    == Ok(bytes.len() as u64)
+            };
+            match self.store().admit(Need::Space(data_bytes)) {
+                Err(Error::Full) if parts.iter().all(is_claimed) => {
+                    self.pool().wait_for_writers()?
+                }
+                admitted => admitted?,
+            }
             self.pool().append_all(&parts)
         })?;
         self.change_node(to.0, to.1..to.1 + len, |txn, node| {

@@ -10,6 +10,7 @@ use super::error::require;
 use super::snapshot::directory as snapshots;
 use super::typed::TypedTxn;
 use super::{Fs, InodeNumber, Node, Result};
+use crate::meta::Origin;
 use crate::meta::keys::Key;
 use crate::meta::records::{Entry, Link, MAX_NAME_BYTES, Record, Time, is_name};
 use crate::meta::{Need, Txn};
@@ -109,7 +110,8 @@ impl Fs {
 
     fn remove_name(&self, parent: InodeNumber, name: &[u8], directory: bool) -> Result<()> {
         require(!parent.is_frozen(), Errno::ROFS)?;
-        self.change(Need::Nothing, |txn| {
+        self.admit_removal_from(|| self.lookup(parent, name).ok()?)?;
+        self.store().transact(Origin::User, |txn| -> Result<()> {
             let now = txn.now();
             let mut parent = txn.directory(parent)?;
             let link = find(txn, parent.ino, name)?.ok_or(Errno::NOENT)?;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Fs;
+use super::Node;
 use super::compact::CompactionPlan;
 use super::reap::ReapCursor;
 use crate::meta::Need;
@@ -173,6 +174,14 @@ impl Fs {
                 .admit_removal()
                 .and_then(|()| self.store().admit(need))
         })
+    }
+
+    /// For a removal, which an inode with claims is never refused, as that gives them back.
+    pub(super) fn admit_removal_from(&self, find: impl FnOnce() -> Option<Node>) -> Result<()> {
+        match self.pool().is_overdrawn() && find().is_some_and(|it| it.inode.claimed_bytes > 0) {
+            true => self.store().admit(Need::Nothing),
+            false => self.admit(Need::Nothing),
+        }
     }
 
     /// Tries `attempt` until it finds room, or nothing is left that could be given back.

@@ -105,7 +105,7 @@ impl Fs {
         if promise.is_some() {
             self.pool().allow_claims();
         } else if how.zero {
-            self.admit(Need::Nothing)?;
+            self.admit_removal_from(|| self.node(ino).ok())?;
         } else {
             self.check_could_hold(ino, &range)?;
         }

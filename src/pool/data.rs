@@ -1,5 +1,6 @@
 //! The calls with which the layers above store and read bytes. The parts say what each promises.
 
+use super::Error;
 use super::appender::Appended;
 use super::context::Signal;
 use super::{Committer, PAGE_BYTES, Page, Place, Pool, Result, SegmentId, Tag, Urgency};
@@ -131,6 +132,14 @@ impl Pool {
 impl Pool {
     pub fn worth_compacting(&self, urgent: bool) -> Result<Vec<SegmentId>> {
         self.compaction.worth_compacting(urgent)
+    }
+
+    /// The tags of a segment that is to be compacted. Fails if its bytes are not those that were written.
+    pub fn tags_to_compact(&self, segment: SegmentId) -> Result<Vec<(Tag, Place)>> {
+        match self.catalog.may_copy_from(segment)? {
+            true => self.tags(segment),
+            false => Err(Error::lost("it has wrong bytes")),
+        }
     }
 
     pub fn give_up_compacting(&self, segment: SegmentId) {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::format::Feature;
-use super::format::segment::Kind;
+use super::format::segment::{Account, Kind};
 use super::{
     Committer, Error, Frozen, Keep, Page, Place, Pool, Refusal, Result, SegmentId, Snapshot,
     SnapshotChange, SnapshotId,
@@ -153,9 +153,27 @@ impl Pool {
         let Some(account) = self.compaction.next_to_repack()? else {
             return Ok(false);
         };
+        match self.repack(&account, needed) {
+            Ok(()) | Err(Error::Lost(_)) => Ok(true),
+            Err(error) => {
+                self.compaction.repack_later(account.number);
+                if error == Error::Unavailable {
+                    Err(error)
+                } else {
+                    Ok(false)
+                }
+            }
+        }
+    }
+
+    fn repack(
+        &self,
+        account: &Account,
+        needed: impl FnOnce(SegmentId, SnapshotId) -> Result<Vec<Place>>,
+    ) -> Result<()> {
         let number = account.number;
-        let Some(holder) = self.catalog.holder(&account)? else {
-            return Ok(true);
+        let Some(holder) = self.catalog.holder(account)? else {
+            return Ok(());
         };
         let places = match account.kind {
             Kind::Data => needed(number, holder.snapshot.id)?,
@@ -173,7 +191,7 @@ impl Pool {
             || self.catalog.recoded().iter().any(|it| it.number == number)
             || self.damage.is_lost(number)
         {
-            return Ok(true);
+            return Ok(());
         }
         let ranges: Vec<Range<u32>> = places
             .into_iter()
@@ -190,6 +208,6 @@ impl Pool {
                 .note_holders(&written.segment, &written.holders);
             self.membership.require_root();
         }
-        Ok(true)
+        Ok(())
     }
 }

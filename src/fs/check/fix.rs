@@ -280,12 +280,15 @@ impl Fs {
                 node.inode.last_cookie = node.inode.last_cookie.max(last_cookie);
                 Ok(())
             }),
-            Fix::Size(ino, size) => self.mend_node(ino, |_, node| {
-                node.inode.size = node.inode.size.max(size);
+            Fix::Size(ino, size) => self.mend_node(ino, |txn, node| {
+                let is_there = txn.get(&Key::Extent(ino, size).encode())?.is_some()
+                    && node.inode.trim.is_none();
+                node.inode.size = node.inode.size.max(if is_there { size } else { 0 });
                 Ok(())
             }),
             Fix::Counter(ino) => {
-                *self.numbers.lock() = 0..0;
+                let mut numbers = self.numbers.lock();
+                *numbers = 0..0;
                 self.mend(|txn| {
                     let counter = txn.record::<Counter>(Key::Counter)?.map_or(0, |it| it.0);
                     Ok(txn.set(Key::Counter, &Counter(counter.max(ino.0 + 1)))?)

@@ -69,6 +69,7 @@ pub struct Pass<'a> {
     report: &'a mut dyn FnMut(&'static str, String, Fix),
     owner: Owner,
     counter: u64,
+    highest: InodeNumber,
     rooted: HashSet<InodeNumber>,
     pub inodes: u64,
 }
@@ -87,6 +88,7 @@ impl<'a> Pass<'a> {
             report,
             owner: Owner::default(),
             counter: 0,
+            highest: InodeNumber(0),
             rooted: HashSet::new(),
             inodes: 0,
         }
@@ -198,8 +200,19 @@ impl<'a> Pass<'a> {
         Ok(())
     }
 
-    /// Comes after the last key, too.
-    pub fn end_owner(&mut self) -> Result<()> {
+    pub fn finish(&mut self) -> Result<()> {
+        self.end_owner()?;
+        if self.inodes > 0 && self.highest.0 >= self.counter {
+            (self.report)(
+                "counter",
+                "numbers that inodes have may be given out again".into(),
+                Fix::Counter(self.highest),
+            );
+        }
+        Ok(())
+    }
+
+    fn end_owner(&mut self) -> Result<()> {
         let Owner {
             ino,
             inode,
@@ -219,13 +232,7 @@ impl<'a> Pass<'a> {
             return Ok(());
         };
         self.inodes += 1;
-        if number >= self.counter {
-            (self.report)(
-                "counter",
-                format!("inode {number} has a number that may be given out again"),
-                Fix::Counter(ino),
-            );
-        }
+        self.highest = ino;
         let markers = [
             (inode.links == 0, Key::Orphan(ino)),
             (inode.trim.is_some(), Key::Trimmed(ino)),

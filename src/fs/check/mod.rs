@@ -62,6 +62,8 @@ pub struct Checker {
 struct Round {
     inodes: u64,
     found: Vec<(Finding, Fix)>,
+    /// Something cannot be mended, though it may not be listed.
+    has_loss: bool,
 }
 
 impl Round {
@@ -72,6 +74,7 @@ impl Round {
             is_loss: fix.is_loss(),
             is_fixed: false,
         };
+        self.has_loss |= fix.rank().is_none();
         if self.found.len() < MOST_FINDINGS && self.found.iter().all(|it| it.0 != finding) {
             self.found.push((finding, fix));
         }
@@ -192,8 +195,16 @@ impl Fs {
     /// One at a time.
     pub fn check(&self, fixes: bool) -> Result<CheckReport, Refusal> {
         let mut fixed: Vec<Finding> = Vec::new();
+        // The fixes of an earlier run may not be in the last root, and would be made twice.
+        if fixes {
+            self.commit()?;
+        }
         for rounds in 1.. {
-            let Round { inodes, found } = self.check_once()?;
+            let Round {
+                inodes,
+                found,
+                has_loss,
+            } = self.check_once()?;
             let is_new = |it: &&(Finding, Fix)| !fixed.contains(&it.0);
             let rank = found
                 .iter()
@@ -227,7 +238,7 @@ impl Fs {
                 });
             }
             // What refers to a segment that has no account may yet be read by hand.
-            let may_delete = found.iter().all(|it| it.1.rank().is_some());
+            let may_delete = !has_loss;
             for (finding, fix) in found.iter().filter(|it| it.1.rank() == rank) {
                 if !fixed.contains(finding) {
                     let is_barred = matches!(fix, Fix::Pool(Correction::Unowned(_))) && !may_delete;
@@ -331,7 +342,7 @@ impl Fs {
             };
             start = [last, &[0][..]].concat();
         }
-        pass.end_owner()?;
+        pass.finish()?;
         Ok(pass.inodes)
     }
 

@@ -2,19 +2,13 @@
 
 use crate::fs::Fs;
 use crate::fs::compact::Span;
-use crate::pool::{Error, Place, Result, SegmentId, SnapshotId};
+use crate::pool::{Place, Result, SegmentId, SnapshotId};
 
 impl Fs {
     /// False if there is nothing to do.
     pub(in crate::fs) fn repack_one(&self) -> Result<bool> {
-        match self
-            .pool()
+        self.pool()
             .repack_one(|segment, snapshot| self.places_in(segment, snapshot))
-        {
-            // That segment is left as it is.
-            Err(Error::Moved | Error::Deleted | Error::Lost(_) | Error::Full) => Ok(true),
-            outcome => outcome,
-        }
     }
 
     /// The bytes of a segment that a snapshot refers to.

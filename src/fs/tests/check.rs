@@ -139,7 +139,7 @@ fn what_loses_nothing_is_found_and_mended() {
             ));
         }),
         ("held-count", |it| {
-            it.fs.pool().correct(Correction::Held(it.place.segment, -3))
+            it.fs.pool().correct(Correction::Held(it.place.segment, 3))
         }),
         ("sums", |it| it.fs.pool().miscount()),
         ("link-count", |it| it.edit(it.file, |inode| inode.links = 3)),
@@ -287,4 +287,19 @@ fn a_root_that_is_held_stays_readable_while_commits_replace_it() {
     drop(root);
     scene.fs.commit().unwrap();
     assert!(shards() < held);
+}
+
+#[test]
+fn no_correction_takes_from_a_snapshot() {
+    let scene = Scene::new();
+    let old = || testing::tree_at(&scene.fs, scene.fs.snapshot_root(b"old").unwrap()).unwrap();
+    let before = old();
+    for correction in [Correction::Held, Correction::Live] {
+        scene
+            .fs
+            .pool()
+            .correct(correction(scene.place.segment, -100_000));
+    }
+    scene.fs.commit().unwrap();
+    assert!(old() == before);
 }

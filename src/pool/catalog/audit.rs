@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Catalog;
 use super::edit::Edit;
 use super::node::{Entry, KEYS_PER_SPACE};
+use crate::pool::Error;
 use crate::pool::format::contents::{Contents, Logical, Map, Physical, Tree};
 use crate::pool::format::segment::Account;
 use crate::pool::{Place, Result, SegmentId};
@@ -139,10 +140,14 @@ impl Catalog {
                     .account_in(contents, number)?
                     .is_none_or(|it| it.kind != segment.kind)
             {
+                let is_held = snapshots.iter().any(|it| {
+                    number < it.frontier.end
+                        && self.entry_in(&it.tree, number.0, Entry::account) != Ok(None)
+                });
                 flaw(
                     "map",
                     format!("segment {number} is stored, and the logical map lacks it"),
-                    Some(Correction::Unowned(number)),
+                    (!is_held).then_some(Correction::Unowned(number)),
                 );
             }
             Ok(())
@@ -308,7 +313,21 @@ impl Edit<'_> {
         let Some(mut account) = self.account(number)? else {
             return Ok(());
         };
+        let needed_before = account.live_bytes.saturating_add(account.held_bytes);
         change(&mut account);
+        // Whatever the check saw, the snapshots that there are now keep all that they refer to.
+        let needed = match self
+            .catalog
+            .holder(&account)?
+            .map(|it| self.catalog.live_in(&it, number))
+        {
+            None => 0,
+            Some(Err(Error::Lost(_))) => needed_before,
+            Some(needed) => needed?,
+        };
+        account.held_bytes = account
+            .held_bytes
+            .max(needed.saturating_sub(account.live_bytes));
         self.recheck(number);
         self.set_account(number, Some(account))
     }

@@ -241,6 +241,10 @@ impl Catalog {
         Ok(found)
     }
 
+    pub fn may_copy_from(&self, number: SegmentId) -> Result<bool> {
+        self.store.may_copy_from(&self.existing(number)?, self)
+    }
+
     /// All that was ever appended to a segment, in order.
     pub fn tags(&self, number: SegmentId) -> Result<Vec<(Tag, Place)>> {
         let account = self.account_of(number)?.ok_or(Error::Moved)?;

@@ -21,6 +21,8 @@ pub struct DiskLog {
     pub address: Address,
     /// The user has named it with `--prefer`.
     pub is_vouched_for: bool,
+    /// The user has named it, and no root alone.
+    pub is_given: bool,
     pub roots: Vec<(RootName, Buffer)>,
     pub journal: Buffer,
     /// The disk could not be locked and read again, so a writer may have gone on since.
@@ -84,6 +86,10 @@ impl<'a> MergedLog<'a> {
                 .map(|it| LazyCell::new(move || journal_framing(pool).unwrap_all(it))),
         );
         let read_record = |stamp, root: &Root| {
+            // A root that was written without the key is followed by none.
+            if root.vault.as_ref().is_some_and(|it| !it.is_root_signed()) {
+                return None;
+            }
             // Only a signature can tell that some disk has put in a sector of its own making.
             let tried = if root.vault.is_some() && messages[0].contains_key(&stamp) {
                 messages.len()
@@ -99,7 +105,9 @@ impl<'a> MergedLog<'a> {
                 Some((record.ok()?, crc32fast::hash(message)))
             })
         };
-        let Trust { ignored, unvouched } = Trust::sift(pool, &disks, &mut roots, read_record);
+        let Trust { ignored, unvouched } = Trust::sift(pool, &disks, &mut roots, |stamp, root| {
+            read_record(stamp, root).is_some()
+        });
         let summaries = disks
             .iter()
             .map(|disk| disk.summary(pool, &ignored))
@@ -110,8 +118,10 @@ impl<'a> MergedLog<'a> {
     }
 }
 
-/// The copies to piece a message together from: all of them, and then all but one.
+/// The copies to piece a message together from: all of them, each alone, and then all but one.
 fn selections<'a, 'b>(copies: &'b [&'a [u8]]) -> impl Iterator<Item = Vec<&'a [u8]>> + 'b {
     let without = |at: usize| [&copies[..at], &copies[at + 1..]].concat();
-    std::iter::once(copies.to_vec()).chain((0..copies.len()).map(without))
+    std::iter::once(copies.to_vec())
+        .chain(copies.iter().map(|&it| vec![it]))
+        .chain((0..copies.len()).map(without))
 }

@@ -1,107 +1,136 @@
 //! Which roots of an encrypted pool to believe.
 //!
 //! A root that was written without the key is not signed, so any one store can make one up. It is believed if two
-//! places have it. Leaving one out loses only upkeep, since it has the vault of the root before.
+//! known places have it, or if all do. Any other is left out, which loses only upkeep if the pool has passed
+//! through its vault. If not, the user must decide.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::DiskLog;
+use crate::pool::crypto::is_encrypted;
 use crate::pool::format::history::Stamp;
-use crate::pool::format::record::Record;
 use crate::pool::format::root::{Root, RootName};
+use crate::pool::format::vault::Vault;
 
 #[derive(Default)]
 pub struct Trust {
     /// The roots that count as if they were not there.
     pub ignored: BTreeSet<RootName>,
-    /// The disks with such a root that is ahead of all the others.
+    /// The disks with a root that is not believed, and that has something which those believed lack.
     pub unvouched: Vec<usize>,
 }
 
-/// The counter of a vault, and how many records follow it.
-type Progress = (u64, usize);
+/// A root with its checksum.
+type Read = (Root, u32);
+
+fn is_signed(read: &Read) -> bool {
+    read.0.vault.as_ref().is_some_and(|it| it.is_root_signed())
+}
+
+/// Each different root that a disk has whole, or that is whole only on its disks together, with those disks.
+fn copies(pool: u128, disks: &[&DiskLog], merged: Vec<Read>) -> Vec<(Read, BTreeSet<usize>)> {
+    // A store may have put a root of its own under the name of a true one.
+    let mut copies: BTreeMap<_, (Read, BTreeSet<usize>)> = BTreeMap::new();
+    for (index, disk) in disks.iter().enumerate() {
+        for (name, copy) in &disk.roots {
+            if let Ok(read) = Root::from_copies(pool, *name, [&copy[..]])
+                && let Some(vault) = &read.0.vault
+            {
+                let key = (
+                    *name,
+                    is_signed(&read),
+                    read.0.to_unsigned_bytes(pool, vault).0.to_vec(),
+                );
+                copies
+                    .entry(key)
+                    .or_insert((read, BTreeSet::new()))
+                    .1
+                    .insert(index);
+            }
+        }
+    }
+    for read in merged {
+        let name = read.0.name;
+        if is_signed(&read) || copies.keys().all(|it| it.0 != name) {
+            let holders =
+                (0..disks.len()).filter(|&it| disks[it].roots.iter().any(|root| root.0 == name));
+            copies.insert(
+                (name, is_signed(&read), Vec::new()),
+                (read, holders.collect()),
+            );
+        }
+    }
+    copies.into_values().collect()
+}
+
+/// Whether a root, with the records after it, has all that a vault has.
+fn has_passed(root: &Root, vault: &Vault, has_record: impl Fn(Stamp, &Root) -> bool) -> bool {
+    let last = vault.last_stamp();
+    let mut reached = root
+        .vault
+        .as_ref()
+        .map_or(root.name.stamp, |it| it.last_stamp());
+    while reached.mount == last.mount && reached < last && has_record(reached.next(), root) {
+        reached = reached.next();
+    }
+    (reached.mount == last.mount && reached >= last)
+        || root.history.contains(last)
+        || root.history.supersedes_root(last)
+}
 
 impl Trust {
     /// Leaves only the roots that are believed.
     pub fn sift(
         pool: u128,
         disks: &[&DiskLog],
-        roots: &mut Vec<(Root, u32)>,
-        read_record: impl Fn(Stamp, &Root) -> Option<(Record, u32)>,
+        roots: &mut Vec<Read>,
+        has_record: impl Fn(Stamp, &Root) -> bool,
     ) -> Self {
-        let is_signed = |root: &Root| root.vault.as_ref().is_some_and(|it| it.is_root_signed());
-        if roots.iter().all(|it| it.0.vault.is_none()) || roots.iter().all(|it| is_signed(&it.0)) {
+        if !is_encrypted(pool) || roots.iter().all(is_signed) {
             return Self::default();
         }
-        let progress = |root: &Root| -> Option<Progress> {
-            let stamps = std::iter::successors(Some(root.name.stamp.next()), |it| Some(it.next()));
-            let records = stamps.map_while(|stamp| read_record(stamp, root)).count();
-            root.vault
-                .as_ref()
-                .map(|it| (it.counter(), it.carried().len() + records))
+        let mut copies = copies(pool, disks, std::mem::take(roots));
+        let everyone = BTreeSet::from_iter(copies.iter().flat_map(|it| it.1.iter().copied()));
+        let is_believed = |(read, holders): &(Read, BTreeSet<usize>)| {
+            // A root that is made up can name any number of places on its own store.
+            let is_known = |disk: &&&DiskLog| {
+                disk.is_given
+                    || read
+                        .0
+                        .vault
+                        .iter()
+                        .flat_map(|it| it.members())
+                        .any(|it| it.1 == disk.address)
+            };
+            let places = BTreeSet::from_iter(
+                holders
+                    .iter()
+                    .map(|&it| &disks[it])
+                    .filter(is_known)
+                    .map(|it| &it.address),
+            );
+            is_signed(read)
+                || places.len() > 1
+                || *holders == everyone
+                || holders.iter().any(|&it| disks[it].is_vouched_for)
         };
-        let names: BTreeSet<RootName> = roots.iter().map(|it| it.0.name).collect();
-        // A store may have put a root of its own under the name of a true one, so each copy is read by itself.
-        let mut copies: BTreeMap<(RootName, Vec<u8>), ((Root, u32), Vec<usize>)> = BTreeMap::new();
-        for (index, disk) in disks.iter().enumerate() {
-            for (name, copy) in &disk.roots {
-                if let Ok(read) = Root::from_copies(pool, *name, [&copy[..]])
-                    && let Some(vault) = &read.0.vault
-                {
-                    let key = (*name, read.0.to_unsigned_bytes(pool, vault).0.to_vec());
-                    copies
-                        .entry(key)
-                        .or_insert((read, Vec::new()))
-                        .1
-                        .push(index);
-                }
-            }
-        }
-        for read in roots
-            .extract_if(.., |it| !is_signed(&it.0))
-            .filter(|it| it.0.vault.is_some())
-        {
-            // It may be whole only on all of its disks together.
-            let name = read.0.name;
-            if copies.keys().all(|it| it.0 != name) {
-                let holders = (0..disks.len())
-                    .filter(|&it| disks[it].roots.iter().any(|root| root.0 == name));
-                copies.insert((name, Vec::new()), (read, holders.collect()));
-            }
-        }
-        let places = |holders: &[usize]| {
-            BTreeSet::from_iter(holders.iter().map(|&it| &disks[it].address)).len()
-        };
-        let (signed, others): (Vec<_>, Vec<_>) =
-            copies.into_values().partition(|it| is_signed(&it.0.0));
-        let add = |roots: &mut Vec<(Root, u32)>, read: (Root, u32)| {
+        copies.sort_by_key(|it| !is_signed(&it.0));
+        let (believed, doubted): (Vec<_>, Vec<_>) = copies.into_iter().partition(is_believed);
+        for (read, _) in believed {
             if roots.iter().all(|it| it.0.name != read.0.name) {
                 roots.push(read);
             }
-        };
-        signed.into_iter().for_each(|it| add(roots, it.0));
-        let least = roots.iter().filter_map(|it| progress(&it.0)).max();
-        let holders = Vec::from_iter(others.iter().flat_map(|it| it.1.clone()));
-        let has_no_rival = roots.is_empty() && places(&holders) == 1;
-        let mut lone = Vec::new();
-        for (read, holders) in others {
-            let is_preferred = holders.iter().any(|&it| disks[it].is_vouched_for);
-            match is_preferred
-                || has_no_rival
-                || (places(&holders) > 1 && progress(&read.0) >= least)
-            {
-                true => add(roots, read),
-                false => lone.push((progress(&read.0), holders)),
+        }
+        let mut trust = Self::default();
+        for ((root, _), holders) in doubted {
+            let is_passed =
+                |vault: &Vault| roots.iter().any(|it| has_passed(&it.0, vault, &has_record));
+            if !root.vault.as_deref().is_some_and(is_passed) {
+                trust.unvouched.extend(holders);
+            } else if roots.iter().all(|it| it.0.name != root.name) {
+                trust.ignored.insert(root.name);
             }
         }
-        let reached = roots.iter().filter_map(|it| progress(&it.0)).max();
-        Self {
-            ignored: &names - &roots.iter().map(|it| it.0.name).collect(),
-            unvouched: lone
-                .into_iter()
-                .filter(|it| it.0 > reached)
-                .flat_map(|it| it.1)
-                .collect(),
-        }
+        trust
     }
 }

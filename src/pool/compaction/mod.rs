@@ -298,6 +298,10 @@ impl Compaction {
         Ok(best)
     }
 
+    pub fn repack_later(&self, segment: SegmentId) {
+        self.state.lock().repacked.remove(&segment);
+    }
+
     /// Leaves alone, for this mount, a segment whose live bytes could not be moved.
     pub fn give_up(&self, segment: SegmentId) {
         self.state.lock().hopeless.insert(segment);
@@ -307,7 +311,9 @@ impl Compaction {
     pub fn pages_worth_moving(&self, written: &Pages) -> Pages {
         let mut moved = Pages::new();
         for victim in self.choose_victims(Kind::Page, false) {
-            if self.read_live_pages(&victim, written, &mut moved).is_err() {
+            if self.catalog.may_copy_from(victim.number) != Ok(true)
+                || self.read_live_pages(&victim, written, &mut moved).is_err()
+            {
                 self.give_up(victim.number);
             }
         }

@@ -159,9 +159,17 @@ impl Cipher {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PublicKey([u8; 32]);
 
+/// The last 32 bits of the id of each encrypted pool, so that no disk can pass one off as plain.
+const ENCRYPTED_MARK: u32 = 0xe2c2_7b7e;
+
+pub fn is_encrypted(pool: u128) -> bool {
+    pool as u32 == ENCRYPTED_MARK
+}
+
 impl PublicKey {
     pub fn pool(&self) -> u128 {
-        u128::from_be_bytes(fingerprint(&[b"qcfs pool", &self.0]))
+        u128::from_be_bytes(fingerprint(&[b"qcfs pool", &self.0])) >> 32 << 32
+            | u128::from(ENCRYPTED_MARK)
     }
 
     /// The message without the signature at its end, if that is right.

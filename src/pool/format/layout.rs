@@ -164,7 +164,7 @@ impl Spread {
 /// How a root stores its layouts: each code once with its sizes, and then the layouts, which name them
 /// by position.
 pub(super) mod table {
-    use serde::de::Error;
+    use serde::de::{Error, SeqAccess, Visitor};
     use serde::{Deserializer, Serializer};
 
     use super::*;
@@ -184,6 +184,36 @@ pub(super) mod table {
         seats: Vec<Seat>,
         is_retired: bool,
         moves: Vec<Move>,
+    }
+
+    /// Each builds a generator, which may be hundreds of times as large as it.
+    const MOST_PATTERNS: usize = 1024;
+
+    #[derive(Default)]
+    struct Patterns(Vec<Pattern>);
+
+    impl<'de> Visitor<'de> for Patterns {
+        type Value = Self;
+
+        fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+            out.write_str("a short list of codes")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+            while let Some(pattern) = items.next_element()? {
+                if self.0.len() == MOST_PATTERNS {
+                    return Err(A::Error::custom("there are too many codes"));
+                }
+                self.0.push(pattern);
+            }
+            Ok(self)
+        }
+    }
+
+    impl<'de> Deserialize<'de> for Patterns {
+        fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+            from.deserialize_seq(Self::default())
+        }
     }
 
     pub fn serialize<S: Serializer>(layouts: &[Layout], out: S) -> Result<S::Ok, S::Error> {
@@ -215,7 +245,7 @@ pub(super) mod table {
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Layout>, D::Error> {
-        let (patterns, rows) = <(Vec<Pattern>, Vec<Row>)>::deserialize(from)?;
+        let (Patterns(patterns), rows) = <(Patterns, Vec<Row>)>::deserialize(from)?;
         let layout = |row: Row| {
             let pattern = patterns.get(row.pattern);
             let pattern = pattern.ok_or_else(|| D::Error::custom("a layout has no code"))?;

@@ -17,6 +17,7 @@ use super::vault::Vault;
 use super::{Format, FormatError, decode, v1};
 use crate::disk::{Address, Buffer, Volume};
 use crate::pool::SegmentId;
+use crate::pool::crypto::is_encrypted;
 use crate::pool::status::Errors;
 
 pub const MOST_ROOT_BYTES: usize = 16 << 20;
@@ -208,10 +209,9 @@ impl Root {
             .ok_or(FormatError::Damaged)?;
         let root = Self::from_message(&message)?;
         if root.name == name
-            && root
-                .vault
-                .as_ref()
-                .is_none_or(|it| it.keyring().public().pool() == pool)
+            && root.vault.as_ref().map_or(!is_encrypted(pool), |it| {
+                it.keyring().public().pool() == pool
+            })
         {
             Ok((root, crc32fast::hash(&message)))
         } else {

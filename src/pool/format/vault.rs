@@ -110,6 +110,13 @@ impl Vault {
         self.signed.counter
     }
 
+    /// Of the last root or record that was written with the key.
+    pub fn last_stamp(&self) -> Stamp {
+        self.carried
+            .iter()
+            .fold(self.signed.stamp, |it, _| it.next())
+    }
+
     pub fn carried(&self) -> &[Record] {
         &self.carried
     }

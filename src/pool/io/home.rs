@@ -169,6 +169,7 @@ impl Home {
                 member: label.member,
                 address: address.clone(),
                 is_vouched_for: false,
+                is_given: false,
                 roots: copies,
                 journal,
                 may_be_behind: false,

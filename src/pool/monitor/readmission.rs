@@ -16,6 +16,8 @@ pub const DIVERGED: &str = "it has acknowledged writes that the other disks lack
 pub const UNACCOUNTED: &str = "its root cannot be read, and may hold writes that the other disks lack, so it is \
                                left alone; give all the disks to `qcfs mount`, or else move it elsewhere";
 
+const USED_WITHOUT_KEY: &str = "it has been written to without the key since this mount began, and is left alone; mount the pool again";
+
 /// What it takes to decide, away from the pool, whether a home may be used again.
 pub struct Readmission {
     pub address: Address,
@@ -78,6 +80,17 @@ impl Readmission {
                     .map_or(Reply::Rejected(UNACCOUNTED.into()), Reply::Unreadable),
             ),
             _ if matches!(self.access, Access::Read) => None,
+            // Any store can make up a root that is not signed.
+            _ if is_overtaken
+                && merged.tip(0).is_some_and(|it| {
+                    it.root
+                        .vault
+                        .as_ref()
+                        .is_some_and(|it| !it.is_root_signed())
+                }) =>
+            {
+                Some(Reply::Rejected(USED_WITHOUT_KEY.into()))
+            }
             _ if is_overtaken => Some(Reply::Overtaken),
             Some(Objection::Diverged) => Some(Reply::Rejected(DIVERGED.into())),
             None => None,

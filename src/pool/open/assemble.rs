@@ -122,7 +122,13 @@ pub fn assemble(
         may_be_in_use && (seated.iter()).all(|&(_, at)| search.homes[at].label.member != member.id)
     };
     let unseen = state.root.members.iter().filter(is_unseen);
-    roster.contested = unseen.map(|member| member.seat).collect();
+    // No writer has counted those that are evacuated.
+    let evacuated = state
+        .root
+        .members
+        .iter()
+        .filter(|it| it.role == Role::Evacuated);
+    roster.contested = unseen.chain(evacuated).map(|member| member.seat).collect();
     if !search.is_in_place {
         roster.spares.clear();
         roster

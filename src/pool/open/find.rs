@@ -11,6 +11,8 @@ use crate::pool::{Options, Refusal};
 
 /// Each disk that is found may have a newer root, which names other places.
 const MOST_ROUNDS: usize = 4;
+/// Each is read into memory, and a store can make up any number.
+const MOST_HOMES_IN_ONE_PLACE: usize = 32;
 
 pub struct Search {
     pub pool: u128,
@@ -82,6 +84,7 @@ impl Search {
                     .flat_map(labels);
                 labels
                     .filter(|label| label.pool == self.pool)
+                    .take(MOST_HOMES_IN_ONE_PLACE)
                     .map(|label| (address.clone(), label))
             });
             let found = found.collect();
@@ -130,6 +133,7 @@ impl Search {
             let is_here = |home: &Home| (&home.address, home.label) == (&address, label);
             match home {
                 Ok(mut home) => {
+                    home.log.is_given = self.given.contains(&address);
                     home.log.is_vouched_for = options.prefer.as_ref() == Some(&address);
                     self.homes.retain(|it| !is_here(it));
                     self.homes.push(home);

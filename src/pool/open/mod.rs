@@ -39,20 +39,23 @@ fn candidates<'a>(
     merged: &'a MergedLog,
     options: &Options,
 ) -> Result<Candidates<'a>> {
-    let labels = search.homes.iter().map(|home| &home.label_check);
-    let mut errors = labels
-        .filter_map(|check| check.as_ref().err())
-        .chain(&merged.unknown_format);
-    if let Some(unknown) = errors.find(|error| **error != FormatError::Damaged) {
+    let of_labels = search.homes.iter().filter_map(|home| {
+        Some((
+            home.label_check.as_ref().err()?,
+            format!(" (so says {})", home.address),
+        ))
+    });
+    let mut errors = of_labels.chain(merged.unknown_format.iter().map(|it| (it, String::new())));
+    if let Some((unknown, source)) = errors.find(|it| *it.0 != FormatError::Damaged) {
         return Err(Refusal::Other(format!(
-            "the pool cannot be opened: {unknown}"
+            "the pool cannot be opened: {unknown}{source}"
         )));
     }
     if !merged.unvouched.is_empty() && options.prefer.is_none() {
         let disks =
             BTreeSet::from_iter(merged.unvouched.iter().map(|&at| &search.homes[at].address));
         return Err(Refusal::Unavailable(format!(
-            "the newest root was written without the key, and only {} has it, so it may be forged; give more disks, or name one that you trust with `--prefer DISK`",
+            "the root on {} was written without the key, and too few disks agree on it to rule out a forgery; give all the disks, or name one that you trust with `--prefer DISK`",
             list(disks)
         )));
     }

@@ -17,7 +17,11 @@ impl Repairer {
         roster.check_writable(&self.context.options).is_ok()
             && !self.context.is_locked()
             && roster.is_saved()
-            && roster.sees_every_writer(&[])
+            && roster.sees_every_writer(if roster.is_unproven && roster.spread.is_some() {
+                &roster.contested
+            } else {
+                &[]
+            })
             && self.damage.check_consistent().is_ok()
     }
 

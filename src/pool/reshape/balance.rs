@@ -91,16 +91,20 @@ impl Reshaper {
                 || self.context.since(member.absence.since) >= delay)
     }
 
-    /// A slot goes back if its old disk has returned, or if the new one is lost or full.
+    /// A slot goes back if its old disk has returned, or if the new one is lost. It also does if the new one is full or is
+    /// to go, unless what that has been given is all that is left of the slot.
     fn call_off_moves(&self) -> bool {
-        let has_failed = |it: &Member| {
-            self.has_stayed_away(it)
-                || it.record.role == Role::Draining
-                || it.obstacle.as_deref() == Some(REPAIR_IS_FULL)
+        let is_unfit = |it: &Member| {
+            it.record.role == Role::Draining || it.obstacle.as_deref() == Some(REPAIR_IS_FULL)
         };
+        let may_drop = !self.damage.is_any_lost() || self.context.options.accept_loss;
         self.membership.end_moves(|roster, layout, step| {
-            let is_back = step.is_rescue && roster.in_seat(step.from).any(Member::is_current);
-            (is_back || roster.in_seat(layout.seats[step.slot]).all(has_failed)).then_some(false)
+            let has_old = roster.in_seat(step.from).any(Member::is_current);
+            let has_failed = |it: &Member| self.has_stayed_away(it) || (has_old && is_unfit(it));
+            (may_drop
+                && ((step.is_rescue && has_old)
+                    || roster.in_seat(layout.seats[step.slot]).all(has_failed)))
+            .then_some(false)
         })
     }
 

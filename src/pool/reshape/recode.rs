@@ -175,16 +175,22 @@ impl Reshaper {
             self.state.lock().refused = attempt();
             return Err(Error::Unavailable);
         }
-        if lost.is_empty() && !self.seems_right(segment, &payload)? {
+        if !lost.is_empty() || !self.seems_right(segment, &payload)? {
             let mut rebuild = self.store.begin_rebuild(segment, &*self.catalog)?;
-            let doubtful = rebuild.find_losses()?;
-            if !doubtful.is_empty() && !(rebuild.is_in_doubt() && self.context.options.accept_loss)
-            {
-                self.catalog.set_lost(segment, &doubtful, &rebuild.faults());
+            let unproven = rebuild.find_losses()?;
+            let is_worse = rebuild.is_in_doubt() || (lost.is_empty() && !unproven.is_empty());
+            if is_worse && !self.context.options.accept_loss {
+                self.catalog.set_lost(segment, &unproven, &rebuild.faults());
                 self.state.lock().refused = attempt();
                 return Err(Error::Unavailable);
             }
-            payload = rebuild.stored_bytes();
+            // Reading block by block may have found some of what that has not.
+            let mut right = rebuild.stored_bytes();
+            for range in unproven.iter().map(|it| it.start as usize..it.end as usize) {
+                right[range.clone()].copy_from_slice(&payload[range]);
+            }
+            payload = right;
+            lost.extend(unproven.into_iter().filter(|_| is_worse));
         }
         Ok((payload, lost))
     }
@@ -192,11 +198,7 @@ impl Reshaper {
     /// Recoding would give wrong bytes a parity and a hash that agree with them.
     fn seems_right(&self, segment: &Segment, stored: &[u8]) -> Result<bool> {
         Ok(
-            match self
-                .store
-                .coding_of(segment, &*self.catalog)?
-                .has_hash(segment, stored)
-            {
+            match self.store.is_right(segment, stored, &*self.catalog)? {
                 Some(is_right) => is_right,
                 None => {
                     !self

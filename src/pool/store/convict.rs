@@ -18,6 +18,8 @@ use crate::pool::format::hashes::Hashes;
 const MOST_SUPPOSITIONS: usize = 256;
 
 type Blocks = BTreeSet<usize>;
+/// A number of slots, and the helpers that have them.
+type Suspects = (usize, Vec<usize>);
 
 /// What the shards give under one supposition.
 struct Decoding {
@@ -179,17 +181,34 @@ impl Window<'_> {
         let plain = self.suppose(&[]);
         let (disputed, verdict) = (plain.disputed(&[]), self.is_right(&plain));
         self.doubtful.clear();
-        if verdict == Some(true) || (disputed.is_empty() && verdict.is_none()) {
+        if disputed.is_empty() && verdict != Some(false) {
+            return plain.data;
+        }
+        let slots = Vec::from_iter(BTreeSet::from_iter(
+            self.helpers.iter().map(|it| it.slice.name.slot),
+        ));
+        // Copies of one shard are one witness, as one may have been made from the other.
+        let helpers_of = |set: &[usize]| {
+            Vec::from_iter((0..self.helpers.len()).filter(|&at| {
+                set.iter()
+                    .any(|&it| slots[it] == self.helpers[at].slice.name.slot)
+            }))
+        };
+        let largest = slots
+            .len()
+            .saturating_sub(self.coding.layout.code.k())
+            .max(1);
+        let sets = Vec::from_iter(
+            subsets(slots.len(), largest)
+                .iter()
+                .map(|it| (it.len(), helpers_of(it))),
+        );
+        if self.store.context.is_locked() && self.has_rivals(&sets, &disputed) {
+            self.doubtful = disputed;
+            return plain.data;
+        } else if verdict == Some(true) {
             return self.sentence(plain);
         }
-        let code = &self.coding.layout.code;
-        let sets = subsets(
-            self.helpers.len(),
-            self.helpers
-                .len()
-                .saturating_sub(code.k())
-                .max(code.n() - code.k()),
-        );
         let (all, suspects) = (Blocks::from_iter(0..self.blocks.len()), self.suspects());
         if let Some(right) = self.try_hash(&[], std::iter::once(&suspects), &disputed) {
             return self.sentence(right);
@@ -203,8 +222,8 @@ impl Window<'_> {
         } else if self.segment.hashes.is_some() {
             // Shards that are wrong in the same way agree with each other, and so may have framed another.
             let right = self
-                .try_hash(&known, sets.iter(), &open)
-                .or_else(|| self.try_hash(&[], sets.iter(), &all));
+                .try_hash(&known, sets.iter().map(|it| &it.1), &open)
+                .or_else(|| self.try_hash(&[], sets.iter().map(|it| &it.1), &all));
             if let Some(right) = right {
                 return self.sentence(right);
             }
@@ -220,14 +239,14 @@ impl Window<'_> {
     /// that have none, or several.
     fn explain(
         &mut self,
-        sets: &[Vec<usize>],
+        sets: &[Suspects],
         disputed: &Blocks,
         lost: &Blocks,
     ) -> (Vec<(Vec<usize>, Blocks)>, Blocks) {
         let (mut explained, mut open, mut left) = (Vec::new(), Blocks::new(), disputed.clone());
-        for level in sets.chunk_by(|a, b| a.len() == b.len()) {
+        for level in sets.chunk_by(|a, b| a.0 == b.0) {
             let mut found: Vec<(Vec<usize>, Blocks)> = Vec::new();
-            for set in level.iter().filter(|_| !left.is_empty()) {
+            for (_, set) in level.iter().filter(|_| !left.is_empty()) {
                 let decoding = self.suppose(&[(set, &left)]);
                 found.push((
                     set.clone(),
@@ -245,6 +264,20 @@ impl Window<'_> {
             );
         }
         (explained, &open | &left)
+    }
+
+    /// Whether two different decodings have the right hash. A store can bring that about, and only the key tells which is true.
+    fn has_rivals(&mut self, sets: &[Suspects], disputed: &Blocks) -> bool {
+        let mut right: Option<Buffer> = None;
+        sets.iter().take_while(|it| it.0 == 1).any(|(_, set)| {
+            let decoding = self.suppose(&[(set, disputed)]);
+            let bytes =
+                (self.is_right(&decoding) == Some(true)).then(|| self.stored_bytes(&decoding.data));
+            bytes.is_some_and(|bytes| match &right {
+                Some(first) => first[..] != bytes[..],
+                None => right.replace(bytes).is_some(),
+            })
+        })
     }
 
     /// The first decoding with the right hash, without these blocks of one of the sets.

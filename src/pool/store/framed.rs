@@ -211,7 +211,7 @@ impl SegmentStore {
             .finish()?
             .copy(0, &mut stored)
             .is_ok();
-        if !is_read || self.coding_of(old, liveness)?.has_hash(old, &stored) != Some(true) {
+        if !is_read || self.is_right(old, &stored, liveness)? != Some(true) {
             return Ok(None);
         }
         let packed = scheme.repack((&framing, &stored), &thinned, self.context.entropy())?;
@@ -224,6 +224,37 @@ impl SegmentStore {
             &[],
         )?;
         Ok(Some((self.finish_put(put)?, thinned.absent_bytes() as u32)))
+    }
+
+    /// Whether these are a segment's stored bytes. `None` if it has no hash to tell by.
+    pub fn is_right(
+        &self,
+        segment: &Segment,
+        stored: &[u8],
+        liveness: &dyn Liveness,
+    ) -> Result<Option<bool>> {
+        let has_hash = self.coding_of(segment, liveness)?.has_hash(segment, stored);
+        Ok(has_hash
+            .map(|it| it && self.is_authentic(segment, liveness, || Buffer::copy_of(stored))))
+    }
+
+    /// Comes before bytes of a segment are copied to another, which would give wrong ones a hash and a parity that agree
+    /// with them. False, with a mend queued, if some are wrong. With the key, each read checks that by itself.
+    pub fn may_copy_from(&self, segment: &Segment, liveness: &dyn Liveness) -> Result<bool> {
+        if segment.hashes.is_none() || self.context.is_encrypted() {
+            return Ok(true);
+        }
+        let mut stored = Buffer::dirty(segment.len as usize);
+        let span = self
+            .start_stored(segment, place_of(segment, &(0..stored.len())), liveness)?
+            .finish()?;
+        // With a part of it lost, the hash says nothing.
+        let is_wrong = span.copy(0, &mut stored).is_ok()
+            && self.is_right(segment, &stored, liveness)? == Some(false);
+        if is_wrong {
+            self.damage.note_bad_blocks(segment.number);
+        }
+        Ok(!is_wrong)
     }
 
     /// False if the key shows that these are not a segment's stored bytes, whatever their hash.

@@ -1,6 +1,7 @@
 //! Faults that are too particular for a seed to draw.
 
 mod donors;
+mod forgery;
 mod histories;
 mod repairs;
 mod stores;

@@ -39,6 +39,7 @@ pub fn begin() -> (Vec<DiskLog>, Writer) {
     let disk = |&member| DiskLog {
         address: crate::disk::Address::of_path(format!("/d{member}").into()),
         is_vouched_for: false,
+        is_given: true,
         member,
         roots: Vec::new(),
         journal: Buffer::default(),
