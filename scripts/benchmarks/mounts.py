@@ -15,12 +15,12 @@ def run(*command: str | Path) -> str:
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def wait_until(condition: Callable[[], bool], seconds: float = 120) -> None:
+def wait_until(condition: Callable[[], bool], seconds: float = 120, pause: float = 0.02) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError("gave up waiting")
-        time.sleep(0.02)
+        time.sleep(pause)
 
 
 @contextmanager
@@ -44,14 +44,31 @@ def peer(name: str) -> Iterator[Path]:
 
 
 class Pool:
-    """qc-msr on six disks."""
+    """qc-msr, unless the options say otherwise."""
 
-    def __init__(self, top: Path, options: tuple[str, ...]) -> None:
+    def __init__(self, top: Path, options: tuple[str, ...], disks: int) -> None:
         self.point = top / "mnt"
-        self.disks = [top / f"d{index}" for index in range(6)]
-        with open(top / "log", "w") as log:
-            command = ["qcfs", "mount", "-f", "--create", *options, *self.disks, self.point]
-            self.daemon = subprocess.Popen(command, stderr=log)
+        self.disks = [top / f"d{index}" for index in range(disks)]
+        self.start("--create", *options)
+
+    def start(self, *options: str) -> None:
+        with open(self.point.with_name("log"), "a") as log:
+            self.daemon = subprocess.Popen(["qcfs", "mount", "-f", *options, *self.disks, self.point], stderr=log)
+
+    def remount(self) -> float:
+        """The milliseconds until the mount answers again."""
+        run("qcfs", "umount", self.point)
+        self.daemon.wait()
+        start = time.perf_counter()
+        self.start()
+        wait_until(self.point.is_mount, 30, 0.001)
+        return (time.perf_counter() - start) * 1000
+
+    def stored_bytes(self) -> int:
+        """Of the shards."""
+        sizes = subprocess.run(["find", *self.disks, "-mindepth", "3", "-type", "f", "-printf", "%b\\n"],
+                               check=False, capture_output=True).stdout
+        return 512 * sum(map(int, sizes.split()))
 
     def status(self) -> dict[str, Any]:
         command = ["qcfs", "status", "--json", self.point]
@@ -72,9 +89,9 @@ class Pool:
 
 
 @contextmanager
-def qcfs(*options: str) -> Iterator[Pool]:
+def qcfs(*options: str, disks: int = 6) -> Iterator[Pool]:
     with scratch() as top:
-        pool = Pool(top, options)
+        pool = Pool(top, options, disks)
         try:
             wait_until(pool.point.is_mount, 30)
             yield pool

@@ -12,36 +12,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import median, quantiles
 
-from measure import UNITS, drop_caches, fio, large_file, small_files
+from ageing import aged, scattered
+from figures import FILES, MIB, Figures, compare, headers, medians, milliseconds, read, timed, write
+from frames import compression, encryption, hashing
+from measure import STANDARD, UNITS, drop_caches, fio, fsync_path, large_file, small_files, unpack
 from mounts import peer, qcfs, run, scratch
+from snapshots import snapshots
 
-MIB = 1024
-FILES = 5000
 TARGETS = [
     ("seq_write", "btrfs", 1.5), ("seq_write", "gluster", 5), ("seq_read", "mergerfs", 1.2),
     ("seq_read", "gluster", 4), ("rand_read", "ext4", 0.6), ("rand_write", "mergerfs", 1),
     ("fsync", "btrfs", 2), ("create", "mergerfs", 1.5), ("stat", "mergerfs", 1.5),
-    ("read_small", "mergerfs", 1.5), ("delete", "mergerfs", 1.5),
+    ("read_small", "mergerfs", 1.5), ("delete", "mergerfs", 1.5), ("rand_read", "mergerfs", 1),
+    ("rand_read_16", "mergerfs", 1.25), ("rand_read_aio", "mergerfs", 1.25), ("rand_read_64k", "mergerfs", 1.25),
+    ("four_readers", "mergerfs", 1.5), ("four_readers", "btrfs", 1), ("unpack", "mergerfs", 2.5),
 ]
-Figures = dict[str, float]
-
-
-def medians(rounds: int, measure: Callable[[], Figures]) -> Figures:
-    runs = [measure() for _ in range(rounds)]
-    return {name: median(figures[name] for figures in runs) for name in runs[0]}
-
-
-def compare(what: str, ours: float, theirs: float, target: float | None) -> None:
-    verdict = "" if target is None else f"target {target}x: {'met' if ours >= target * theirs else 'MISSED'}"
-    print(f"{what:52}{ours:9.0f} /{theirs:8.0f} = {ours / theirs:5.2f}x  {verdict}", flush=True)
-
-
-def write(path: Path, mib: int = MIB) -> float:
-    return fio(str(path), mib, "--rw=write", "--bs=1m", "--end_fsync=1")[0]
-
-
-def read(path: Path, mib: int = MIB) -> float:
-    return fio(str(path), mib, "--rw=read", "--bs=1m")[0]
 
 
 def jobs(directory: Path, *sections: list[str]) -> list[float]:
@@ -59,14 +44,26 @@ def peers(rounds: int) -> None:
         roots = {"ext4": stack.enter_context(scratch())}
         roots |= {name: stack.enter_context(peer(name)) for name in ("mergerfs", "gluster", "btrfs")}
         roots["qcfs"] = stack.enter_context(qcfs()).point
-        script = Path(__file__).with_name("measure.py")
-        places = (f"{name}={root}" for name, root in roots.items())
-        table = json.loads(run(sys.executable, script, "--json", f"--rounds={rounds}", *places))
-    print(f"{'':20}" + "".join(f"{name:>12}" for name in roots))
-    for row, values in table.items():
-        print(f"{row + ' ' + UNITS[row]:20}" + "".join(f"{value:12.0f}" for value in values.values()))
-    for row, other, target in TARGETS:
-        compare(f"{row} / {other}", table[row]["qcfs"], table[row][other], target)
+        roots["parity 2"] = stack.enter_context(qcfs("--parity=2")).point
+        archive = headers(stack.enter_context(scratch()))
+
+        def once() -> Figures:
+            found = {}
+            for name, root in roots.items():
+                # GlusterFS would take minutes over the small files.
+                is_slow = name == "gluster"
+                rows = large_file(str(root), MIB, set(UNITS)) | small_files(str(root), FILES // (10 if is_slow else 1), STANDARD)
+                rows["unpack"] = float("nan") if is_slow else unpack(str(root), str(archive))
+                found |= {f"{row} {name}": value for row, value in rows.items()}
+            return found
+
+        table = medians(rounds, once)
+    print(f"{'':24}" + "".join(f"{name:>12}" for name in roots))
+    for row, unit in UNITS.items():
+        print(f"{row + ' ' + unit:24}" + "".join(f"{table[f'{row} {name}']:12.0f}" for name in roots))
+    for ours in ("qcfs", "parity 2"):
+        for row, other, target in TARGETS:
+            compare(f"{row}, {ours} / {other}", table[f"{row} {ours}"], table[f"{row} {other}"], target)
 
 
 def floor(rounds: int) -> None:
@@ -84,13 +81,6 @@ def floor(rounds: int) -> None:
     print("microseconds for a random read: " + ", ".join(f"{name} {value:.0f}" for name, value in found.items()))
     compare("rand_read if it cost only ext4's and a hole's / ext4", 1e6 / (found["ext4"] + found["hole"]), 1e6 / found["ext4"], None)
     compare("rand_read / ext4", 1e6 / found["qcfs"], 1e6 / found["ext4"], 0.6)
-
-
-def milliseconds(*command: str | Path) -> float:
-    drop_caches()
-    start = time.perf_counter()
-    run(*command)
-    return (time.perf_counter() - start) * 1000
 
 
 def btrfs_replace() -> float:
@@ -128,12 +118,17 @@ def degraded(rounds: int) -> None:
                 after = pool.status()
             found["advance"] = (after["repair"]["rebuilt_bytes"] - began) / 2**20
             found["running"] = after["state"] == "repairing"
+        with qcfs("--no-repair", "--parity=2") as pool:
+            write(pool.point / "file")
+            pool.lose(1)
+            found["parity 2"] = milliseconds("qcfs", "repair", pool.point)
         return found | {"btrfs": btrfs_replace()}
 
     found = medians(rounds, once)
     compare("seq_read, one disk lost / healthy", found["one"], found["healthy"], 0.7)
     compare("seq_read, three disks lost / healthy", found["three"], found["healthy"], 0.5)
     compare("ms for btrfs replace / ms for a rebuild", found["btrfs"], found["rebuild"], 3)
+    compare("the same with --parity 2", found["btrfs"], found["parity 2"], 5)
     compare("seq_read during a repair / degraded", found["during"], found["before"], 0.5)
     print(f"  the repair rebuilt {found['advance']:.0f} MiB meanwhile, and was {'still running' if found['running'] else 'OVER'}")
 
@@ -144,7 +139,7 @@ def growth(rounds: int) -> None:
         for factor in (1, 10):
             with qcfs() as pool:
                 figures = large_file(str(pool.point), factor * MIB, {"seq_read"})
-                figures |= small_files(str(pool.point), factor * FILES, set(UNITS))
+                figures |= small_files(str(pool.point), factor * FILES, STANDARD)
                 figures["memory"] = pool.counter("status", "VmHWM") / 1024
             with scratch() as plain:
                 # As many bytes as the pool moves, to tell the device's own limit from the pool's.
@@ -212,6 +207,48 @@ def contention(rounds: int) -> None:
     compare("the slowest in a hundred / in an idle mount beside", found["worst"], found["worst beside"], None)
 
 
+def waiting(rounds: int) -> None:
+    """An fsync of 4 KiB while another program makes files, which keeps commits large."""
+    def syncs(path: Path, is_over: Callable[[], bool]) -> list[float]:
+        times: list[float] = []
+        while not is_over() or len(times) < 200:
+            path.write_bytes(os.urandom(4096))
+            times.append(timed(lambda: fsync_path(str(path))))
+            time.sleep(0.005)
+        return times
+
+    def once() -> Figures:
+        with qcfs() as pool:
+            alone = syncs(pool.point / "log", lambda: True)
+            with subprocess.Popen("seq 60000 | xargs touch", shell=True, cwd=pool.point) as load:
+                busy = syncs(pool.point / "log", lambda: load.poll() is not None)
+        return {"alone": median(alone), "busy": median(busy), "worst": max(busy), "worst alone": max(alone)}
+
+    found = medians(rounds, once)
+    compare("ms for an fsync while files are made / alone", found["busy"], found["alone"])
+    compare("the slowest / the slowest alone", found["worst"], found["worst alone"])
+
+
+def width(rounds: int) -> None:
+    def once() -> Figures:
+        found = {}
+        for count, options in [(6, ["--parity=2"]), (60, ["--parity=2"]), (24, ["--code=wise:k=20"])]:
+            with qcfs(*options, disks=count) as pool:
+                rows = large_file(str(pool.point), MIB, {"seq_read", "fsync"})
+                rows["threads"] = pool.counter("status", "Threads")
+                write(pool.point / "file")
+                pool.lose(1)
+                run("qcfs", "repair", pool.point)
+                rows["MiB of memory"] = pool.counter("status", "VmHWM") / 1024
+            found |= {f"{row} {count}": value for row, value in rows.items()}
+        return found
+
+    found = medians(rounds, once)
+    for row in ("seq_write", "seq_read", "fsync", "threads", "MiB of memory"):
+        compare(f"{row}, 60 disks / 6", found[f"{row} 60"], found[f"{row} 6"])
+    compare("MiB of memory, wise on 24 disks / 512", found["MiB of memory 24"], 512, most=1)
+
+
 def idle(_rounds: int) -> None:
     seconds = 30
     with qcfs() as pool:
@@ -229,7 +266,9 @@ def encode(_rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, floor, degraded, growth, layout, contention, idle, encode)}
+    parts = {part.__name__: part for part in (
+        peers, floor, degraded, growth, layout, contention, waiting, width, idle,
+        hashing, compression, encryption, snapshots, scattered, aged, encode)}
     parser = argparse.ArgumentParser(prog="scripts/bench")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

@@ -63,7 +63,7 @@ impl Code {
             least_read: cost(false)?,
             least_sent,
             cut_set_bound: least_traffic(k, least_sent.helpers, share)
-                .map(|gamma| (gamma / share).max(1.0)),
+                .map(|gamma| ((gamma / share * 1e9).round() / 1e9).max(1.0)),
         })
     }
 

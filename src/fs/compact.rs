@@ -147,11 +147,48 @@ impl Fs {
             },
             bytes,
         )?;
+        self.point_to_copy(span, &appended.places)
+    }
+
+    /// Appends live spans again in one run, whatever else is being written.
+    pub(super) fn move_together(&self, spans: &[Span]) -> Result<()> {
+        let places = Vec::from_iter(spans.iter().map(|span| span.extent.place));
+        let mut buffer = vec![0; spans.iter().map(Span::len).sum()];
+        self.pool().read_all(&places, &mut buffer)?;
+        let (mut rest, mut parts) = (&buffer[..], Vec::new());
+        for span in spans {
+            let bytes;
+            (bytes, rest) = rest.split_at(span.len());
+            parts.push((
+                Tag {
+                    owner: span.ino.0,
+                    offset: span.extent.start,
+                },
+                bytes,
+            ));
+        }
+        let appended = self.pool().append_all(&parts)?;
+        let mut copies = appended.places.iter().copied();
+        for span in spans {
+            let (mut own, mut left) = (Vec::new(), span.len());
+            while left > 0
+                && let Some(place) = copies.next()
+            {
+                left = left.saturating_sub(place.len as usize);
+                own.push(place);
+            }
+            self.point_to_copy(span, &own)?;
+        }
+        Ok(())
+    }
+
+    fn point_to_copy(&self, span: &Span, copies: &[Place]) -> Result<()> {
+        let Span { ino, extent } = *span;
         self.store().transact(Origin::Background, |txn| {
             // What has been overwritten or removed since it was read must stay so.
             for part in span.live(txn)? {
                 let mut start = extent.start;
-                for &place in &appended.places {
+                for &place in copies {
                     let copy = Extent { start, place };
                     start = copy.end();
                     if let Some(copy) = copy.clip(&part.extent.range()) {

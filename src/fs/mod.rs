@@ -15,6 +15,7 @@ mod directory;
 mod error;
 mod extents;
 mod extract;
+mod order;
 mod paths;
 mod pins;
 mod read;
@@ -94,6 +95,7 @@ pub struct Fs {
     pins: pins::Pins,
     readahead: Mutex<readahead::Readahead>,
     reclaimer: reclaim::Reclaimer,
+    scattered: order::Scattered,
     snapshots: snapshot::Snapshots,
     checker: check::Checker,
     /// Held from the check that a claim fits until its room is kept.
@@ -120,6 +122,7 @@ impl Fs {
             pins: pins::Pins::default(),
             readahead: Mutex::default(),
             reclaimer: reclaim::Reclaimer::new(),
+            scattered: order::Scattered::default(),
             snapshots: snapshot::Snapshots::default(),
             checker: check::Checker::default(),
             claiming: Mutex::default(),

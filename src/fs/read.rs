@@ -96,6 +96,7 @@ impl Fs {
         // A failure is reported to the read that gets there.
         if let Ok((_, pieces)) = self.pieces(ino, range, MAX_PREFETCH_EXTENTS) {
             self.pool().prefetch(&places(&pieces));
+            self.note_read(ino, &pieces);
         }
     }
 

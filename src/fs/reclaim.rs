@@ -11,8 +11,10 @@ use parking_lot::{Mutex, MutexGuard};
 use super::Fs;
 use super::Node;
 use super::compact::CompactionPlan;
+use super::order::OrderingPass;
 use super::reap::ReapCursor;
 use crate::meta::Need;
+use crate::pool::in_background;
 use crate::pool::{Error, Result};
 
 /// How long the thread sleeps when it has nothing to do, or cannot do it.
@@ -39,6 +41,7 @@ pub struct Reclaimer {
 struct Work {
     pass: Option<ReapCursor>,
     plan: Option<CompactionPlan>,
+    ordering: Option<OrderingPass>,
 }
 
 impl Reclaimer {
@@ -63,7 +66,7 @@ impl Reclaimer {
 }
 
 impl Fs {
-    /// One bounded step of reaping or compaction. True if there may be more to do.
+    /// One bounded step of reaping, ordering and compaction. True if there may be more to do.
     pub fn reclaim_step(&self) -> Result<bool> {
         let mut work = self.reclaimer.work.lock();
         if self.reclaimer.is_paused.load(Ordering::SeqCst) {
@@ -71,8 +74,9 @@ impl Fs {
         }
         // Both advance, so that a steady stream of removals does not hold compaction up.
         let more = self.reap_step(&mut work).and_then(|reaping| {
-            let compacting = self.compact_step(&mut work)?;
-            Ok(reaping || compacting)
+            let ordering = !reaping && in_background(|| self.order_step(&mut work.ordering))?;
+            let compacting = in_background(|| self.compact_step(&mut work))?;
+            Ok(reaping || ordering || compacting)
         });
         MutexGuard::unlock_fair(work);
         match more {

@@ -53,7 +53,7 @@ impl Fs {
                 len,
             ))
         })?;
-        self.change_node(ino, offset..offset + len, |txn, node| {
+        let node = self.change_node(ino, offset..offset + len, |txn, node| {
             mark_written(txn, node)?;
             let replaced_bytes = extents::replace(txn, ino, offset, &appended.places)?;
             claims::release(txn, node, &(offset..offset + len), usize::MAX)?;
@@ -65,6 +65,10 @@ impl Fs {
             }
             Ok(())
         })?;
+        self.note_written(ino, offset..offset + len, node.inode.size);
+        if let Some(shuffled) = appended.into_shuffled() {
+            self.order_unwritten(shuffled);
+        }
         Ok(len as usize)
     }
 

@@ -11,6 +11,8 @@ mod tests;
 
 use crate::control;
 use crate::disk::{MAX_OBJECT_BYTES, remote};
+use crate::meta;
+use crate::pool::{crypto, format::frames};
 
 const MIB: usize = 1 << 20;
 
@@ -38,7 +40,7 @@ const fn target(
 }
 
 #[rustfmt::skip]
-pub const TARGETS: [Target; 13] = [
+pub const TARGETS: [Target; 17] = [
     target("frames", parsers::sector_samples, parsers::sectors, 2 * MIB),
     target("label", parsers::label_samples, parsers::label, 2 * MIB),
     target("root", forged::root_samples, parsers::root, 2 * MIB),
@@ -46,6 +48,10 @@ pub const TARGETS: [Target; 13] = [
     target("node", parsers::node_samples, parsers::node, 2 * MIB),
     target("shard", parsers::shard_samples, parsers::shard, 2 * MIB),
     target("index", parsers::index_samples, parsers::index, 2 * MIB),
+    target("table", frames::fuzz::samples, frames::fuzz::parse, 2 * MIB),
+    target("keys", crypto::fuzz::samples, crypto::fuzz::parse, 2 * MIB),
+    target("vault", parsers::vault_samples, parsers::vault, 2 * MIB),
+    target("page", meta::fuzz::samples, meta::fuzz::parse, 2 * MIB),
     target("spec", parsers::spec_samples, parsers::spec, 2 * MIB),
     target("control", control::fuzz::samples, control::fuzz::parse, 2 * MIB),
     target("ssh", remote::fuzz::samples, remote::fuzz::parse, MAX_OBJECT_BYTES + 32 * MIB),

@@ -4,7 +4,10 @@ use super::forged::FIXTURE;
 use crate::code::{Code, Spec};
 use crate::disk::blocks::{self, BLOCK};
 use crate::meta::keys::Key;
+use crate::meta::records::Claim;
 use crate::meta::records::{Counter, Entry, Inode, InodeNumber, Link, Record as _};
+use crate::pool::crypto::{self, Entropy};
+use crate::pool::format::Feature;
 use crate::pool::format::geometry::Geometry;
 use crate::pool::format::hashes::Hashes;
 use crate::pool::format::history::Stamp;
@@ -108,6 +111,49 @@ pub fn root(input: &[u8]) -> bool {
     true
 }
 
+/// The root of an encrypted pool, as it is written without the key and with it.
+pub fn vault_samples() -> Vec<Vec<u8>> {
+    let ((key, keyring), mut root) = (
+        crypto::fuzz::keys(),
+        Root::from_message(&FIXTURE.root.1).unwrap(),
+    );
+    root.format.features.insert(Feature::Encryption);
+    let codec = SectorCodec {
+        pool: key.public().pool(),
+        purpose: Purpose::Root,
+    };
+    let message = |wrapped: &[u8]| {
+        codec
+            .unwrap_all([wrapped])
+            .into_values()
+            .flatten()
+            .next()
+            .unwrap()
+    };
+    let signed = message(
+        &root
+            .to_sealed_bytes(&key, &keyring, 1, &Entropy::new(Some(0)))
+            .unwrap()
+            .0,
+    );
+    let vault = Root::from_message(&signed).unwrap().vault.unwrap();
+    vec![
+        message(&root.to_unsigned_bytes(codec.pool, &vault).0),
+        signed,
+    ]
+}
+
+pub fn vault(input: &[u8]) -> bool {
+    static KEY: std::sync::LazyLock<crypto::PoolKey> =
+        std::sync::LazyLock::new(|| crypto::fuzz::keys().0);
+    let Ok(root) = Root::from_message(input) else {
+        return false;
+    };
+    root.vault
+        .as_ref()
+        .is_some_and(|it| it.open(&KEY, &root, &[]).is_ok())
+}
+
 pub fn record(input: &[u8]) -> bool {
     let is_read = |format: Format| {
         let is_kept =
@@ -131,9 +177,18 @@ pub fn node_samples() -> Vec<Vec<u8>> {
             (1 << 56, pool::Entry::Place(ACCOUNT.data())),
         ]
     };
-    entries
-        .map(|it| encode(&std::collections::BTreeMap::from(node(it))))
-        .into()
+    let mut frozen = pool::Frozen::default();
+    frozen.snapshot.id.0 = 1;
+    let snapshot = [(
+        3 * pool::SegmentId::END.0 + 8,
+        pool::Entry::Snapshot(frozen.into()),
+    )];
+    let nodes = entries.map(|it| std::collections::BTreeMap::from(node(it)));
+    nodes
+        .into_iter()
+        .chain([snapshot.into()])
+        .map(|it| encode(&it))
+        .collect()
 }
 
 pub fn node(input: &[u8]) -> bool {
@@ -184,6 +239,12 @@ pub fn index_samples() -> Vec<Vec<u8>> {
     };
     let values = [
         inode.encode(),
+        Inode {
+            claimed_bytes: 9,
+            ..inode.clone()
+        }
+        .encode(),
+        Claim(5).encode(),
         entry.encode(),
         link.encode(),
         ACCOUNT.data().encode(),
@@ -191,6 +252,7 @@ pub fn index_samples() -> Vec<Vec<u8>> {
     let keys = [
         Key::Name(InodeNumber(1), b"name"),
         Key::Extent(InodeNumber(2), 4096),
+        Key::Claim(InodeNumber(2), 8192),
         Key::Xattr(InodeNumber(2), b"user.a"),
     ];
     values
@@ -208,6 +270,7 @@ pub fn index(input: &[u8]) -> bool {
         | Entry::decode(input).is_ok()
         | Link::decode(input).is_ok()
         | Place::decode(input).is_ok()
+        | Claim::decode(input).is_ok()
         | Counter::decode(input).is_ok()
 }
 

@@ -12,6 +12,7 @@ const DIRTY_LIMIT_BYTES: usize = 4 << 20;
 const LOW_SPACE_DIRTY_LIMIT_BYTES: usize = 256 << 10;
 const LOW_SPACE_BYTES: u64 = 256 << 20;
 const MAX_KEYS_PER_RECORD: usize = 8192;
+const STAGED_FROM_KEYS: usize = if cfg!(test) { 8 } else { 1024 };
 
 impl Store {
     /// Comes before each change and its `Pool::append`: waits while too much is unwritten, and
@@ -78,10 +79,28 @@ impl Store {
     /// Makes every change so far durable, and deletes the segments that are dead.
     pub fn commit(&self) -> Result<()> {
         if self.is_dirty() {
+            self.stage();
             self.write_root(self.pool.committer(), false)?;
         }
         self.pool.finish_deleting();
         Ok(())
+    }
+
+    /// If the journal is in use, puts the changes so far in the tree without holding the committer. An `fsync`
+    /// then waits only while the commit writes.
+    pub(super) fn stage(&self) {
+        let mut index = self.index.lock();
+        let overlay = self.overlay.read();
+        let keys = overlay.active.len();
+        if overlay.frozen.is_empty()
+            && keys >= STAGED_FROM_KEYS
+            && overlay.unjournaled_keys() < keys / 2
+        {
+            let changes = overlay.active.clone();
+            drop(overlay);
+            // The commit opens the index again, and meets the failure if it lasts.
+            let _ = index.stage(changes);
+        }
     }
 
     /// Moves the pool to the newest format, with every change so far.

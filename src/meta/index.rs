@@ -53,6 +53,8 @@ pub struct Index {
     has_stale_pages: bool,
     /// Entries have changed since the last rebuild began. Only then may another, so it cannot loop.
     has_changed: bool,
+    /// Changes that the tree has had since the last root, ahead of their commit.
+    staged: Layer,
 }
 
 /// The index as of one root.
@@ -135,6 +137,7 @@ impl Index {
             has_both_caches: false,
             has_stale_pages,
             has_changed: false,
+            staged: Layer::default(),
         })
     }
 
@@ -175,6 +178,20 @@ impl Index {
         let is_small = self.header.entry_bytes <= BORROWED_BYTES / MAX_SPACE_AMPLIFICATION;
         let borrowed_bytes = if is_small { BORROWED_BYTES } else { 0 };
         self.pool.free_bytes().saturating_add(borrowed_bytes)
+    }
+
+    /// Does the longest part of a commit beforehand. The next commit must have all of these keys.
+    pub fn stage(&mut self, changes: Layer) -> Result<()> {
+        if !self.is_broken && self.former.is_none() && self.staged.is_empty() {
+            self.is_dirty = true;
+            let growth = self
+                .tree
+                .apply(changes.iter())
+                .inspect_err(|_| self.is_broken = true)?;
+            self.header.entry_bytes = self.header.entry_bytes.saturating_add_signed(growth);
+            self.staged = changes;
+        }
+        Ok(())
     }
 
     /// Applies changes and makes them durable, with the committer's last cut.
@@ -226,6 +243,10 @@ impl Index {
             .former
             .as_ref()
             .map(|(_, boundary)| boundary.clone());
+        let staged = std::mem::take(&mut self.staged);
+        let is_new = |(key, value): &(&[u8], Option<&[u8]>)| {
+            staged.get(key).is_none_or(|it| it.as_deref() != *value)
+        };
         let is_former = |key: &[u8]| {
             boundary
                 .as_ref()
@@ -235,6 +256,7 @@ impl Index {
             let mut own = changes
                 .iter()
                 .filter(|(key, _)| is_former(key) == side)
+                .filter(is_new)
                 .peekable();
             if let Some(tree) = tree.filter(|_| own.peek().is_some()) {
                 self.is_dirty = true;

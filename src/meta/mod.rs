@@ -19,6 +19,8 @@ use std::thread::JoinHandle;
 use parking_lot::{Mutex, RwLock};
 
 pub use frozen::FrozenIndex;
+#[cfg(any(test, fuzzing))]
+pub use frozen::fuzz;
 pub use txn::Txn;
 
 use crate::pool::{Error, Pool, Refusal, Result, Urgency};

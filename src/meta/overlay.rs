@@ -48,6 +48,10 @@ impl Layer {
         self.pending.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.pending.len()
+    }
+
     pub fn get(&self, key: &[u8]) -> Option<&Option<Vec<u8>>> {
         self.pending.get(key).map(|pending| &pending.value)
     }

@@ -90,6 +90,7 @@ impl Timer {
             || store.overlay.read().active.charged_bytes > store.dirty_limit_bytes()
         {
             let began = Moment::now();
+            store.stage();
             store.write_root(store.pool.committer(), false)?;
             self.uncommitted_since = store.is_dirty().then_some(began);
         }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::io::in_background;
 use super::{Pool, Refusal};
 use crate::disk::Address;
 
@@ -81,6 +82,10 @@ impl Pool {
 
     /// One bounded step of background work. True if there may be more.
     pub fn work(&self) -> bool {
+        in_background(|| self.take_step())
+    }
+
+    fn take_step(&self) -> bool {
         let _one_at_a_time = self.working.lock();
         let is_writable = || self.membership.check_writable().is_ok();
         self.reshaper.release_departed();

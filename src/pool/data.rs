@@ -142,6 +142,28 @@ impl Pool {
         }
     }
 
+    /// False if a segment's bytes are not those that were written, or a snapshot holds it.
+    pub fn may_move_from(&self, segment: SegmentId) -> Result<bool> {
+        Ok(!self.is_held(segment)?
+            && (self.appender.len_of(segment).is_some() || self.catalog.may_copy_from(segment)?))
+    }
+
+    /// Whether a snapshot needs some of a segment, so that a copy would be stored twice.
+    pub fn is_held(&self, segment: SegmentId) -> Result<bool> {
+        let account = self.catalog.account_of(segment)?;
+        Ok(account.is_some_and(|it| self.catalog.contents().logical.snapshots.hold(&it)))
+    }
+
+    /// Whether every disk is there, and has all that it should.
+    pub fn is_whole(&self) -> bool {
+        self.membership.view().is_whole()
+    }
+
+    /// How much of a long run of bytes goes to one disk in one piece.
+    pub fn chunk_bytes(&self) -> u64 {
+        self.context.options.chunk_bytes as u64
+    }
+
     pub fn give_up_compacting(&self, segment: SegmentId) {
         self.compaction.give_up(segment);
     }

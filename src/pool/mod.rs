@@ -44,6 +44,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub use appender::Shuffled;
 pub use appender::claim_cost;
 pub use audit::HeldRoot;
 pub use catalog::{Correction, SnapshotChange};
@@ -55,6 +56,7 @@ pub use error::{Error, Refusal, Result};
 pub use format::frames::Compression;
 pub use format::settings::Keep;
 pub use format::snapshot::{Frozen, Snapshot, SnapshotId};
+pub use io::in_background;
 pub use open::Blueprint;
 pub use options::{Key, Options};
 pub use place::{Place, SegmentId, Tag};

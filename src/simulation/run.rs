@@ -282,7 +282,7 @@ impl Run {
             "the pool has format {version}"
         );
         self.activity = Activity::Other;
-        match self.rng.u8(..207) {
+        match self.rng.u8(..208) {
             0..30 if self.has_races => self.race(fs)?,
             0..78 => self.call(fs)?,
             78..80 => self.make_garbage(fs)?,
@@ -302,6 +302,7 @@ impl Run {
             170 => drop(fs.pool().request_repair(&[])),
             171..174 => self.change_disks(fs),
             174 => self.upgrade(fs)?,
+            207 => self.scatter(fs)?,
             200.. => self.change_snapshots(fs)?,
             175 | 176 => self.falsify(fs)?,
             _ => self.meddle(),
@@ -331,6 +332,37 @@ impl Run {
             self.commit(fs)?;
         }
         Ok(())
+    }
+
+    /// Writes as a torrent does, which is put in order in memory, or else after a rest.
+    fn scatter(&mut self, fs: &Fs) -> Outcome {
+        let path = self
+            .oracle
+            .current
+            .paths(State::is_file)
+            .last()
+            .cloned()
+            .ok_or(Interrupted)?;
+        let (len, sources) = [(1000, 4), (3000, 8)][self.rng.usize(..2)];
+        let blocks = 140_000 / len / sources;
+        for index in 0..blocks * sources {
+            let offset = (index % sources * blocks + index / sources) * len;
+            let seed = self.rng.u64(..);
+            self.operate(
+                fs,
+                Operation::Write {
+                    path: path.clone(),
+                    offset,
+                    len: len as _,
+                    seed,
+                },
+            )?;
+        }
+        self.world.time().run(Duration::from_secs(60));
+        if self.rng.bool() {
+            self.doom();
+        }
+        self.compact(fs)
     }
 
     /// Leaves segments so sparse that they are compacted.

@@ -38,6 +38,10 @@ struct Measured {
 
 impl Bench {
     fn new(spec: &str, n: usize, disk_mib: usize) -> Self {
+        Self::of(Blueprint::of(spec).wish, n, disk_mib)
+    }
+
+    fn of(wish: pool::Wish, n: usize, disk_mib: usize) -> Self {
         let disk = |index| Address::of_path(format!("/d{index}").into());
         let (world, disks) = (World::new(0), Vec::from_iter((0..n).map(disk)));
         let sites = world.clone();
@@ -45,14 +49,22 @@ impl Bench {
             sites: Arc::new(move |address| sites.site(address)),
             ..pool::Options::default()
         };
-        Pool::format(&disks, &Blueprint::of(spec), &options).unwrap();
+        let blueprint = Blueprint {
+            wish,
+            compression: Some(pool::Compression::Off),
+            ..Blueprint::default()
+        };
+        Pool::format(&disks, &blueprint, &options).unwrap();
         let fs = Fs::open(&disks, options, fs::Options::default()).unwrap();
         let new = New {
             mode: libc::S_IFREG,
             ..New::default()
         };
         let ino = fs.create(&SUPERUSER, ROOT, b"file", &new).unwrap().ino;
-        let (bytes, file_mib) = (contents(0, MIB), disk_mib * fs.pool().status().code.k);
+        let (bytes, file_mib) = (
+            contents(0, MIB),
+            disk_mib * fs.pool().status().code.k * n / fs.pool().status().code.n,
+        );
         for at in 0..file_mib {
             fs.write(ino, (at * MIB) as u64, &bytes, None).unwrap();
         }
@@ -107,6 +119,23 @@ impl Bench {
             while fs.pool().work() {}
             assert_eq!(fs.pool().status().state, State::Healthy);
         })
+    }
+}
+
+impl Bench {
+    /// The milliseconds of the slowest of a hundred random reads of 4 KiB.
+    fn slowest_read(&self, seed: u64) -> f64 {
+        let (mut rng, bytes, mut out) =
+            (fastrand::Rng::with_seed(seed), contents(0, MIB), [0; 4096]);
+        let time = |_| {
+            let (offset, began) = (rng.usize(..self.file_mib * 256) * 4096, Instant::now());
+            assert!(
+                self.fs.read(self.ino, offset as u64, &mut out).is_ok()
+                    && out == bytes[offset % MIB..][..4096]
+            );
+            began.elapsed().as_secs_f64() * 1000.0
+        };
+        (0..100).map(time).fold(0.0, f64::max)
     }
 }
 
@@ -206,6 +235,83 @@ fn wise_beside_reed_solomon() {
             bench.fs.close().unwrap();
         }
     }
+}
+
+#[cfg_attr(feature = "benchmarks", test)]
+#[cfg_attr(not(feature = "benchmarks"), allow(dead_code))]
+fn reads_during_a_repair() {
+    for spec in ["qc-msr", "wise:k=4"] {
+        let bench = Bench::new(spec, 6, 3 * DISK_MIB);
+        let median = || {
+            let mut times = [1, 2, 3].map(|seed| bench.slowest_read(seed));
+            times.sort_by(f64::total_cmp);
+            times[1]
+        };
+        let (mut at_rest, mut degraded, mut during) = (0.0, 0.0, 0.0);
+        bench.measure(|_| at_rest = median());
+        bench.world.at(&bench.disks[1], |place| place.destroy());
+        bench.measure(|fs| {
+            fs.pool().refresh();
+            degraded = median();
+            fs.pool().request_repair(&[]).unwrap();
+            std::thread::scope(|scope| {
+                let repair = scope.spawn(|| while fs.pool().work() {});
+                while fs.pool().status().repair.last.rebuilt_bytes == 0 {
+                    std::thread::sleep(LATENCY);
+                }
+                during = median();
+                assert!(!repair.is_finished());
+            });
+        });
+        println!(
+            "{spec}: the slowest of 100 takes {at_rest:.1} ms at rest, {degraded:.1} with a disk lost, and {during:.1} during its repair"
+        );
+        bench.fs.close().unwrap();
+    }
+}
+
+#[cfg_attr(feature = "benchmarks", test)]
+#[cfg_attr(not(feature = "benchmarks"), allow(dead_code))]
+fn twenty_four_disks_beside_six() {
+    let wish = pool::Wish {
+        parity: Some(2),
+        width: Some(6),
+        spec: None,
+    };
+    let [six, many] = [6, 24].map(|n| {
+        let bench = Bench::of(wish.clone(), n, DISK_MIB);
+        let rates = [0, 3].map(|lost| {
+            match n {
+                6 => bench.world.at(&bench.disks[lost], |place| place.destroy()),
+                _ => bench
+                    .world
+                    .at(&bench.disks[lost], |place| place.faults.error = 1.0),
+            }
+            let before = bench.fs.pool().status().repair.total.rebuilt_bytes;
+            let measured = bench.measure(|fs| {
+                fs.pool().request_repair(&[]).unwrap();
+                while fs.pool().status().can_lose < 2 {
+                    if !fs.pool().work() {
+                        fs.commit().unwrap();
+                        fs.pool().request_repair(&[]).unwrap();
+                    }
+                }
+            });
+            let mib =
+                (bench.fs.pool().status().repair.total.rebuilt_bytes - before) as f64 / MIB as f64;
+            println!(
+                "{n} disks: {mib:.0} MiB in {:.2} s, {:.2} s on the busiest disk",
+                measured.seconds, measured.busy_seconds
+            );
+            mib / measured.seconds
+        });
+        bench.fs.close().unwrap();
+        rates[0] + rates[1]
+    });
+    println!(
+        "24 disks regain their redundancy {:.2} times as fast",
+        many / six
+    );
 }
 
 #[test]

@@ -121,7 +121,7 @@ fn upkeep_of_its_own_is_no_conflict() {
 fn moved_away_robbed_of_a_shard_and_back() {
     require!(Fuse);
     let mut pool = Pool::new(6).options(&[LONG_DELAY]);
-    let tree = fill(&mut pool, SEGMENT / 2);
+    let tree = fill(&mut pool, SEGMENT);
     let shard = large_shards(&pool.disks[1]).remove(0);
     let sound = fs::read(&shard).unwrap();
     pool.move_away(1);

@@ -13,6 +13,8 @@ fn name(index: usize) -> String {
 
 fn with_many_files() -> Pool {
     let mut pool = Pool::new(6).mounted();
+    // So that a page can be found by the names in it.
+    pool.on_target(&["set", "--compress", "off"]).succeeds();
     fs::create_dir(pool.path("many")).unwrap();
     for index in 0..FILES {
         fs::write(pool.path("many").join(name(index)), index.to_string()).unwrap();

@@ -19,10 +19,12 @@ fn assert_takes_over(lose: impl FnOnce(&Pool, &Volume)) {
 
     lose(&pool, &volume);
     let status = pool.wait_for("the spare has taken over", |status| {
-        status["state"] == "healthy" && disk(status, &spare)["state"] == "online"
+        status["state"] == "healthy"
+            && disk(status, &spare)["state"] == "online"
+            && disk(status, &pool.disks[1]).is_null()
     });
     assert_eq!(status["spares"], json!([]));
-    assert!(disk(&status, &pool.disks[1]).is_null());
+
     pool.disks[1] = spare;
     assert_held_by(&mut pool, [0, 1, 2], &tree);
 }

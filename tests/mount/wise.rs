@@ -53,6 +53,7 @@ fn format_1_refuses_it_and_format_2_names_it() {
     );
     pool.on_target(&["init", "--format", "1"]).succeeds();
     pool.create = false;
+    fs::create_dir(&pool.mnt).unwrap();
     pool.mount();
     write_seeded(&pool.path("file"), 1, 3 * MIB);
     let reshape = ["reshape", "--code", "wise:k=4"];

@@ -1,4 +1,4 @@
-//! The commands in the README and in the operations manual work as they are written.
+//! The commands in the README and in the manual work as they are written.
 
 use std::os::unix::fs::chown;
 
@@ -27,6 +27,24 @@ fn the_operations_manual_runs_from_top_to_bottom() {
     pool.mnt = "/srv/tank".into();
     let script = script_of(include_str!("../../docs/operations.md"));
     namespace.shell(0, pool.root(), &script).succeeds();
+}
+
+#[test]
+fn the_encryption_manual_runs_from_top_to_bottom() {
+    require!(Fuse, Root);
+    let (namespace, pool) = (Namespace::enter(), Pool::new(0));
+    let script = script_of(include_str!("../../docs/encryption.md"));
+    namespace.shell(0, pool.root(), &script).succeeds();
+    let line =
+        "echo tank $PWD/mnt fuse.qcfs disk=$PWD/d0,KEY 0 0 >/etc/fstab; mount -a; qcfs umount mnt";
+    for key in [
+        "key_file=$PWD/new.key",
+        r"'key_command=cat\040'$PWD/new.key",
+    ] {
+        namespace
+            .shell(0, pool.root(), &line.replace("KEY", key))
+            .succeeds();
+    }
 }
 
 #[test]

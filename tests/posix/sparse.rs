@@ -9,14 +9,21 @@ use crate::{new_pool, open};
 
 const M: u64 = MIB as u64;
 
-/// The ranges of data, as seeking finds them. They must add up to the blocks that `stat` gives.
 fn data_ranges(file: &File) -> Vec<(u64, u64)> {
+    ranges_beside_claims(file, 0)
+}
+
+/// The ranges of data, as seeking finds them. With the claims, they must add up to the blocks that `stat` gives.
+fn ranges_beside_claims(file: &File, claimed_bytes: u64) -> Vec<(u64, u64)> {
     let mut ranges: Vec<(u64, u64)> = Vec::new();
     while let Ok(start) = seek(file, SeekFrom::Data(ranges.last().map_or(0, |last| last.1))) {
         ranges.push((start, seek(file, SeekFrom::Hole(start)).unwrap()));
     }
     let data_bytes: u64 = ranges.iter().map(|(start, end)| end - start).sum();
-    assert_eq!(file.metadata().unwrap().blocks(), data_bytes.div_ceil(512));
+    assert_eq!(
+        file.metadata().unwrap().blocks(),
+        (data_bytes + claimed_bytes).div_ceil(512)
+    );
     ranges
 }
 
@@ -51,11 +58,14 @@ fn holes_are_made_found_and_not_counted() {
         Err(Errno::OPNOTSUPP)
     );
     let ranges = [(M, 2 * M + 1), (3 * M + 1, 6 * M)];
-    assert_eq!(data_ranges(&file), ranges);
+    assert_eq!(ranges_beside_claims(&file, 16 * M), ranges);
     drop(file);
 
     pool.remount();
-    assert_eq!(data_ranges(&open(&pool.path("file"))), ranges);
+    assert_eq!(
+        ranges_beside_claims(&open(&pool.path("file")), 16 * M),
+        ranges
+    );
     assert!(fs::read(pool.path("file")).unwrap() == expected);
 }
 

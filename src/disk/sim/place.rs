@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::End;
 use super::home::{Bytes, Change, Home};
@@ -98,7 +97,7 @@ pub struct Place {
     /// Objects that were deleted or replaced lately.
     pub(super) graveyard: VecDeque<Bytes>,
     /// Held for the length of an I/O.
-    pub(super) arm: Arc<Mutex<()>>,
+    pub(super) arm: Arc<parking_lot::FairMutex<()>>,
 }
 
 impl Place {

@@ -8,11 +8,13 @@ use std::hash::{BuildHasher, Hash, RandomState};
 
 const BUCKETS: usize = if cfg!(test) { 1 << 10 } else { 1 << 20 };
 
+type Tallies<K> = BTreeMap<K, [u64; 2]>;
+
 pub struct Sieve<K> {
     hasher: RandomState,
     buckets: Vec<u64>,
     /// In the second pass: the buckets that are looked into, and what is recorded and found for their keys.
-    exact: Option<(BTreeSet<usize>, BTreeMap<K, [u64; 2]>)>,
+    exact: Option<(BTreeSet<usize>, Tallies<K>)>,
 }
 
 impl<K: Hash + Ord> Sieve<K> {

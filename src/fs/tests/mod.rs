@@ -5,6 +5,7 @@ mod contents;
 mod damage;
 mod extract;
 mod names;
+mod order;
 mod random;
 mod recovery;
 mod snapshots;

@@ -119,7 +119,7 @@ fn the_daemon_takes_one_an_hour_if_anything_has_changed_and_a_jump_of_the_clock_
     };
     let first = pass_hour(false);
     assert_eq!((first.len(), pass_hour(false)), (2, first));
-    let kept = (0..5).map(|_| pass_hour(true)).last().unwrap();
+    let kept = (0..5).fold(Vec::new(), |_, _| pass_hour(true));
     assert_eq!((kept.len(), &kept[0][..]), (4, "auto-by-hand"));
     time.shift_date(10 * 365 * 86_400);
     let later = pass_hour(true);

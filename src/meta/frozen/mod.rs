@@ -4,6 +4,8 @@
 //! whole, and would keep an allocator and a cache for each. So all snapshots share one small cache.
 
 mod cursor;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod numbers;
 mod page;
 

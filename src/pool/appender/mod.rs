@@ -5,6 +5,7 @@
 //! the [`Catalog`] lists their segment, however long disks or space are lacking.
 
 mod admission;
+mod shuffled;
 #[cfg(test)]
 mod tests;
 
@@ -26,6 +27,7 @@ use super::store::{MOST_IN_FLIGHT, OpenSegment, Payload, Sealed, SegmentStore};
 use super::{Error, Place, Result, SegmentId, Tag};
 
 pub use admission::claim_cost;
+pub use shuffled::Shuffled;
 
 /// With more than this to make durable, sealing the segment is cheaper than the journal.
 const MOST_INLINE_BYTES: usize = 256 << 10;
@@ -74,6 +76,7 @@ impl Drop for Gate<'_> {
 
 #[derive(PartialEq, Eq)]
 enum Stage {
+    KeptBack,
     Waiting,
     Writing,
     /// It stays in memory until disks or space return.
@@ -87,6 +90,7 @@ pub struct Appended {
     pub places: Vec<Place>,
     appender: Weak<Appender>,
     pinned: Vec<SegmentId>,
+    shuffled: Option<Shuffled>,
 }
 
 /// The data that goes with a set of changes.
@@ -97,6 +101,13 @@ pub struct DataCut {
     /// Segments that may yet gain live bytes.
     pub pinned: BTreeSet<SegmentId>,
     pub inline: Option<Inline>,
+}
+
+impl Appended {
+    /// Drops the rest, and gives the segment that these bytes have filled, if it is worth putting in order.
+    pub fn into_shuffled(mut self) -> Option<Shuffled> {
+        self.shuffled.take()
+    }
 }
 
 impl Drop for Appended {
@@ -172,7 +183,7 @@ impl Appender {
         if self.context.options.read_only {
             return Err(Error::ReadOnly);
         }
-        let (mut places, mut has_sealed) = (Vec::new(), false);
+        let (mut places, mut has_sealed, mut shuffled) = (Vec::new(), false, None);
         let mut state = self.state.lock();
         self.unpinned
             .wait_while(&mut state, |it| it.closed_gates > 0);
@@ -182,7 +193,8 @@ impl Appender {
                     .get_or_insert_with(|| self.publish(self.store.begin_segment(Kind::Data)));
                 let before = open.payload().len();
                 let Some(place) = open.add(tag, bytes) else {
-                    state.seal_open();
+                    shuffled = shuffled
+                        .or(self.seal_full(&mut state, self.context.options.chunk_bytes / 4));
                     has_sealed = true;
                     continue;
                 };
@@ -201,6 +213,7 @@ impl Appender {
         Ok(Appended {
             pinned: places.iter().map(|it| it.segment).collect(),
             places,
+            shuffled,
             appender: self.me.clone(),
         })
     }
@@ -241,6 +254,13 @@ impl Appender {
     /// Marks off all that has been appended. The open segment is sealed unless it may go inline.
     pub fn cut(&self, may_inline: bool) -> DataCut {
         let mut state = self.state.lock();
+        for (_, stage) in state
+            .sealed
+            .values_mut()
+            .filter(|(_, stage)| *stage == Stage::KeptBack)
+        {
+            *stage = Stage::Waiting;
+        }
         let inlines =
             |open: &&mut OpenSegment| may_inline && open.unjournaled_bytes() <= MOST_INLINE_BYTES;
         let inline = match state.open.as_mut().filter(inlines) {

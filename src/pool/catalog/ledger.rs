@@ -70,6 +70,17 @@ impl Catalog {
         self.ledger.lock().add(segment, 0);
     }
 
+    /// Forgets a segment that no cut has seen and in which nothing is live. False for any other.
+    pub fn forget_if_dead(&self, segment: SegmentId) -> bool {
+        let mut ledger = self.ledger.lock();
+        let is_dead = !ledger.cut.contains_key(&segment)
+            && ledger.uncut.get(&segment).is_none_or(|&it| it == 0);
+        if is_dead {
+            ledger.uncut.remove(&segment);
+        }
+        is_dead
+    }
+
     /// Returns what is new since the last cut, and whether a user has changed anything.
     pub fn cut(&self) -> (Deltas, bool) {
         let mut ledger = self.ledger.lock();

@@ -3,6 +3,8 @@
 //! The pool's key is never used as it is. Each encryption derives a key of its own from it and a fresh
 //! [`Salt`], so the nonces under one key need only count from zero.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod secret;
 mod slots;
 #[cfg(test)]

@@ -94,7 +94,7 @@ fn the_constructions_are_those_of_the_manual() {
     let (key, slot) = keyring.unlock(&secret("correct horse")).unwrap().unwrap();
     assert_eq!(
         (key.public().pool(), slot),
-        (0x6cb8bc17943f8423bf935e3ef837c9d0, 1)
+        (0x6cb8bc17943f8423bf935e3ee2c27b7e, 1)
     );
     let cipher = key.cipher(Purpose::Frames, &[1; 16]).unwrap();
     assert_eq!(

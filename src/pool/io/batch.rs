@@ -70,6 +70,16 @@ impl<K, T: Send + 'static> Batch<K, T> {
         queue: &Queue,
         call: impl FnOnce() -> Result<T> + Send + 'static,
     ) {
+        self.submit_as(false, key, queue, call);
+    }
+
+    pub(super) fn submit_as(
+        &mut self,
+        is_background: bool,
+        key: K,
+        queue: &Queue,
+        call: impl FnOnce() -> Result<T> + Send + 'static,
+    ) {
         self.issued += 1;
         let (ticket, inbox, since) = (self.issued, self.inbox.clone(), self.clock.now());
         self.pending.push(Pending {
@@ -94,7 +104,7 @@ impl<K, T: Send + 'static> Batch<K, T> {
                 },
             );
         };
-        if let Err(error) = queue.push(job) {
+        if let Err(error) = queue.push_as(is_background, job) {
             self.inbox.deliver(ticket, Err(error));
         }
     }

@@ -1,11 +1,14 @@
 //! An open disk with its queue, and how fast it has been.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::queue::KEPT_THREADS;
+use super::turns::{Turns, UserRead, in_background, is_background};
 use super::{Batch, Queue};
 use crate::clock::{Clock, Moment};
 use crate::disk::{self, Address, Disk, DiskError, Reach};
@@ -17,6 +20,10 @@ use crate::pool::format::root::RootName;
 /// How long reads avoid a slow disk before they try it again.
 const AVOIDED_FOR: Duration = Duration::from_secs(10);
 const FEWEST_SAMPLES: u32 = 4;
+/// A disk that takes longer than this for a MiB, even at its best, has background reads take turns.
+const SEEKING_FROM: Duration = Duration::from_micros(1500);
+/// What such a disk is asked for at once in the background.
+const PIECE_BYTES: usize = 1 << 20;
 /// How often a call is repeated while the daemon is short of descriptors or memory.
 const SHORTAGE_RETRIES: u32 = 40;
 
@@ -31,6 +38,7 @@ pub struct Link {
     /// What its label says, unless that is missing or damaged. The next root puts it right.
     labelled: Mutex<Option<Format>>,
     speed: Mutex<Speed>,
+    turns: Arc<Turns>,
     /// Between those repeats, which together stay well within the deadline.
     shortage_pause: Duration,
 }
@@ -43,6 +51,8 @@ struct Speed {
     /// There is a sample that has not been judged.
     fresh: bool,
     slow_until: Option<Moment>,
+    /// The least that a MiB has taken of late.
+    quickest: Option<Duration>,
 }
 
 impl Link {
@@ -53,10 +63,11 @@ impl Link {
             disk,
             address: address.clone(),
             clock: options.clock.clone(),
-            queue: Queue::new(options, threads),
+            queue: Queue::new(options, threads + KEPT_THREADS),
             roots: Mutex::default(),
             labelled: Mutex::default(),
             speed: Mutex::default(),
+            turns: Arc::default(),
             shortage_pause: options.patience() / SHORTAGE_RETRIES,
         }
     }
@@ -69,15 +80,57 @@ impl Link {
         call: impl Fn(&Self) -> disk::Result<T> + Send + 'static,
     ) {
         let link = self.clone();
-        batch.submit(key, &self.queue, move || {
-            for _ in 0..SHORTAGE_RETRIES {
-                match call(&link) {
-                    Err(DiskError::Exhausted(_)) => link.clock.sleep(link.shortage_pause),
-                    outcome => return outcome,
-                }
+        batch.submit(key, &self.queue, move || link.persist(call));
+    }
+
+    /// The same for a call that only reads, which gives way to others if this thread works in the background.
+    pub fn read<K, T: Send + 'static>(
+        self: &Arc<Self>,
+        batch: &mut Batch<K, T>,
+        key: K,
+        call: impl Fn(&Self) -> disk::Result<T> + Send + 'static,
+    ) {
+        let (link, asked) = (self.clone(), Instant::now());
+        if is_background() {
+            batch.submit_as(true, key, &self.queue, move || {
+                let _turn = link.seeks().then(|| link.turns.take(asked));
+                in_background(|| link.persist(call))
+            });
+        } else {
+            let reading = self.user_read();
+            batch.submit(key, &self.queue, move || {
+                let _reading = reading;
+                link.persist(call)
+            });
+        }
+    }
+
+    fn persist<T>(&self, call: impl Fn(&Self) -> disk::Result<T>) -> disk::Result<T> {
+        for _ in 0..SHORTAGE_RETRIES {
+            match call(self) {
+                Err(DiskError::Exhausted(_)) => self.clock.sleep(self.shortage_pause),
+                outcome => return outcome,
             }
-            call(&link)
-        });
+        }
+        call(self)
+    }
+
+    /// Whether a read has to wait for those before it. Over a network, requests overlap instead.
+    pub fn seeks(&self) -> bool {
+        let is_slow = self
+            .speed
+            .lock()
+            .quickest
+            .is_some_and(|it| it > SEEKING_FROM);
+        is_slow
+            && self.disk.reach() == Reach::Local
+            && !self.disk.is_shared()
+            && !self.queue.runs_on_caller()
+    }
+
+    /// Background reads wait for as long as this is held.
+    pub fn user_read(&self) -> Option<UserRead> {
+        self.seeks().then(|| self.turns.user_read())
     }
 
     pub fn is_among(self: &Arc<Self>, links: &[Arc<Self>]) -> bool {
@@ -125,9 +178,40 @@ impl Link {
 
     /// Reads a range, and notes how long that took.
     pub fn timed_get(&self, name: &str, offset: u64, len: usize) -> disk::Result<disk::Buffer> {
+        // A shard's blocks are a little larger than 4 KiB.
+        let pieces = len.div_ceil(PIECE_BYTES + PIECE_BYTES / 512);
+        if pieces < 2 || !is_background() || !self.seeks() {
+            return self.get_at_once(name, offset, len);
+        }
+        let (mut whole, mut filled) = (disk::Buffer::dirty(len), 0);
+        for room in whole.chunks_mut(len.div_ceil(pieces)) {
+            if filled > 0 {
+                self.turns.give_way();
+            }
+            let piece = self.get_at_once(name, offset + filled as u64, room.len())?;
+            let kept = piece.len().min(room.len());
+            room[..kept].copy_from_slice(&piece[..kept]);
+            filled += kept;
+            if kept < room.len() {
+                break;
+            }
+        }
+        whole.narrow(0..filled);
+        Ok(whole)
+    }
+
+    fn get_at_once(&self, name: &str, offset: u64, len: usize) -> disk::Result<disk::Buffer> {
         let began = self.clock.now();
         let bytes = self.disk.get(name, offset, len)?;
-        self.note_latency(self.clock.since(began) / (1 + (len >> 20) as u32));
+        let time = self.clock.since(began);
+        self.note_latency(time / (1 + (len >> 20) as u32));
+        if bytes.len() >= PIECE_BYTES / 4 {
+            let sample = time.mul_f64(PIECE_BYTES as f64 / bytes.len() as f64);
+            let quickest = &mut self.speed.lock().quickest;
+            *quickest = Some(quickest.map_or(sample, |it| {
+                sample.min(it + it / 256 + Duration::from_micros(1))
+            }));
+        }
         Ok(bytes)
     }
 

@@ -10,9 +10,11 @@ mod queue;
 mod sites;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 pub use batch::Batch;
 pub use home::{Home, check_label, labels, read_copy};
 pub use link::{Link, mark_slow_disks};
 pub use queue::Queue;
 pub use sites::{check_distinct, erase_homes, make_homes, on_sites};
+pub use turns::{UserRead, in_background, is_background};

@@ -7,11 +7,14 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::turns::LONGEST_WAIT;
 use crate::clock::{Clock, Moment};
 use crate::disk::{DiskError, Result};
 use crate::pool::Options;
 
 const MOST_WAITING: usize = 4096;
+/// The threads of a disk that background calls leave to others.
+pub(super) const KEPT_THREADS: usize = 2;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -36,11 +39,15 @@ struct Shared {
     clock: Clock,
     state: Mutex<State>,
     closed: AtomicBool,
+    most_background: usize,
 }
 
 #[derive(Default)]
 struct State {
     waiting: VecDeque<Job>,
+    /// These go after the others, unless they have waited too long.
+    background: VecDeque<(Moment, Job)>,
+    running_background: usize,
     /// The thread that rested last is woken first, as its caches are warm.
     idle: Vec<Arc<Condvar>>,
     /// For each thread, when its job began.
@@ -51,6 +58,7 @@ impl Queue {
     pub fn new(options: &Options, most_threads: usize) -> Self {
         let shared = Shared {
             clock: options.clock.clone(),
+            most_background: most_threads.saturating_sub(KEPT_THREADS).max(1),
             ..Shared::default()
         };
         Self {
@@ -79,6 +87,14 @@ impl Queue {
 
     /// After an error the job will never run.
     pub fn push(&self, job: impl FnOnce() + Send + 'static) -> Result<()> {
+        self.push_as(false, job)
+    }
+
+    pub(super) fn push_as(
+        &self,
+        is_background: bool,
+        job: impl FnOnce() + Send + 'static,
+    ) -> Result<()> {
         if self.is_closed() {
             return Err(DiskError::TimedOut);
         }
@@ -90,7 +106,7 @@ impl Queue {
         // A job that came after `close` would never run, and would keep its disk open.
         if self.is_closed() {
             return Err(DiskError::TimedOut);
-        } else if state.waiting.len() >= MOST_WAITING {
+        } else if state.waiting.len() + state.background.len() >= MOST_WAITING {
             return Err(DiskError::Exhausted("too many calls are waiting".into()));
         }
         let sleeper = state.idle.pop();
@@ -107,7 +123,12 @@ impl Queue {
                 Err(_) => {}
             }
         }
-        state.waiting.push_back(Box::new(job));
+        match is_background {
+            true => state
+                .background
+                .push_back((self.shared.clock.now(), Box::new(job))),
+            false => state.waiting.push_back(Box::new(job)),
+        }
         drop(state);
         if let Some(sleeper) = sleeper {
             sleeper.notify_one();
@@ -137,7 +158,10 @@ impl Queue {
     pub fn close(&self) {
         let mut state = self.shared.state.lock();
         self.shared.closed.store(true, Ordering::Relaxed);
-        let dropped = std::mem::take(&mut state.waiting);
+        let dropped = (
+            std::mem::take(&mut state.waiting),
+            std::mem::take(&mut state.background),
+        );
         for sleeper in state.idle.drain(..) {
             sleeper.notify_one();
         }
@@ -153,14 +177,36 @@ impl Drop for Queue {
 }
 
 impl Shared {
+    fn next(&self, state: &mut State) -> Option<(Job, bool)> {
+        let is_due = |(since, _): &(Moment, Job)| {
+            state.waiting.is_empty() || self.clock.since(*since) >= LONGEST_WAIT
+        };
+        match state.running_background < self.most_background
+            && state.background.front().is_some_and(is_due)
+        {
+            true => state.background.pop_front().map(|(_, job)| (job, true)),
+            false => state.waiting.pop_front().map(|job| (job, false)),
+        }
+    }
+
     fn serve(&self, index: usize) {
         let wake = Arc::new(Condvar::new());
         let mut state = self.state.lock();
         while !self.closed.load(Ordering::Relaxed) {
-            if let Some(job) = state.waiting.pop_front() {
+            if let Some((job, is_background)) = self.next(&mut state) {
+                state.running_background += usize::from(is_background);
                 state.running[index] = Some(self.clock.now());
                 MutexGuard::unlocked(&mut state, job);
                 state.running[index] = None;
+                state.running_background -= usize::from(is_background);
+                // This thread may take another kind of job, and the others may have rested for want of room.
+                if let Some(sleeper) =
+                    (is_background && !state.background.is_empty() && !state.waiting.is_empty())
+                        .then(|| state.idle.pop())
+                        .flatten()
+                {
+                    sleeper.notify_one();
+                }
             } else {
                 state.idle.push(wake.clone());
                 wake.wait(&mut state);

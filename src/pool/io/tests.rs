@@ -72,3 +72,32 @@ fn a_root_with_unreadable_sectors_counts_as_damaged_and_keeps_the_rest() {
         assert_eq!(copy[len..] == root[..], is_kept);
     }
 }
+
+#[test]
+fn background_calls_go_last_and_leave_threads_to_others() {
+    let options = Options {
+        seed: None,
+        ..Options::simulated(&World::new(0), 0)
+    };
+    let (queue, (order, seen)) = (Queue::new(&options, 1), mpsc::channel());
+    let (release, hang) = mpsc::channel::<()>();
+    queue.push(move || _ = hang.recv()).unwrap();
+    for is_background in [true, false] {
+        let order = order.clone();
+        queue
+            .push_as(is_background, move || order.send(is_background).unwrap())
+            .unwrap();
+    }
+    drop(release);
+    assert_eq!(Vec::from_iter(seen.iter().take(2)), [false, true]);
+
+    let queue = Queue::new(&options, 3);
+    let hanging = [(); 3].map(|()| {
+        let (release, hang) = mpsc::channel::<()>();
+        queue.push_as(true, move || _ = hang.recv()).unwrap();
+        release
+    });
+    queue.push(move || order.send(false).unwrap()).unwrap();
+    assert_eq!(seen.recv(), Ok(false));
+    drop(hanging);
+}

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::cache::Promise;
 use super::{READINGS_AT_ONCE, Reader};
 use crate::pool::format::geometry::round_bytes;
+use crate::pool::io::in_background;
 use crate::pool::{Place, SegmentId};
 
 /// One fetcher takes this many stripes at a time, which is what it asks of each disk in chunks.
@@ -124,7 +125,9 @@ impl Reader {
                 bytes += promise.place.len;
                 job.push(promise);
             }
-            let _ = self.fetchers.push_for(&self.me, |reader| reader.fetch(job));
+            let _ = self
+                .fetchers
+                .push_for(&self.me, |reader| in_background(|| reader.fetch(job)));
         }
     }
 

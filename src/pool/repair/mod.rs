@@ -26,6 +26,7 @@ use super::commit::CommitLog;
 use super::context::Context;
 use super::damage::DamageLog;
 use super::format::label::MemberId;
+use crate::pool::io::in_background;
 
 use super::Refusal;
 use super::io::{Link, check_distinct};
@@ -204,7 +205,9 @@ impl Repairer {
         std::thread::scope(|scope| {
             for _ in 0..others {
                 let help = || {
-                    while foreground() - before < MOST_FOREGROUND_BYTES && self.rebuild_next() {}
+                    while foreground() - before < MOST_FOREGROUND_BYTES
+                        && in_background(|| self.rebuild_next())
+                    {}
                 };
                 let _ = std::thread::Builder::new()
                     .name("qcfs-repair".into())

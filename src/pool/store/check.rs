@@ -103,7 +103,7 @@ impl SegmentStore {
         for helper in &window.helpers {
             let (slice, link) = (helper.slice.clone(), &helper.link);
             if is_chosen(link) {
-                link.call(&mut batch, (link.clone(), slice.name), move |link| {
+                link.read(&mut batch, (link.clone(), slice.name), move |link| {
                     sketch(slice.clone(), link, seed)
                 });
             } else {

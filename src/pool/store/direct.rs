@@ -9,6 +9,7 @@ use super::SegmentStore;
 use super::fetch::{Run, Slice};
 use crate::disk::blocks::{bad_blocks, stored_len};
 use crate::disk::{DiskError, Reuse, Started};
+use crate::pool::io::{UserRead, is_background};
 
 use crate::pool::format::segment::{Kind, Segment};
 use crate::pool::io::Link;
@@ -23,6 +24,7 @@ pub struct DirectRead {
     symbol: usize,
     link: Arc<Link>,
     started: Started,
+    _reading: Option<UserRead>,
 }
 
 impl DirectRead {
@@ -42,7 +44,7 @@ impl DirectRead {
         let mut members = roster.members.iter();
         let link = (members.find(|it| it.record.seat == seat && it.is_current()))
             .and_then(|member| member.link.clone())
-            .filter(|link| !link.is_slow())?;
+            .filter(|link| !(link.is_slow() || is_background() && link.seeks()))?;
         drop(roster);
         let slice = Slice {
             pool: store.context.pool,
@@ -59,6 +61,7 @@ impl DirectRead {
             _ => Reuse::Likely,
         };
         Some(Self {
+            _reading: link.user_read(),
             started: link
                 .disk
                 .start_get(&name, slice.offset(symbol), len, reuse)?,

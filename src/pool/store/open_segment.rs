@@ -98,6 +98,20 @@ impl OpenSegment {
         self.payload().len() - self.journaled.0 + (self.tags.len() - self.journaled.1) * TAG_BYTES
     }
 
+    /// Its tags in the order of owner and offset, if they are this short on average, most follow each other in
+    /// that order, and the journal has none.
+    pub fn tags_if_shuffled(&self, short_bytes: usize) -> Option<Vec<(Tag, Place)>> {
+        if self.journaled != (0, 0) || self.payload().len() > self.tags.len() * short_bytes {
+            return None;
+        }
+        let mut tags = self.tags.clone();
+        tags.sort_by_key(|(tag, _)| (tag.owner, tag.offset));
+        let runs = tags.chunk_by(|(a, place), (b, _)| {
+            a.owner == b.owner && a.offset.wrapping_add(place.len.into()) == b.offset
+        });
+        (runs.count() * 4 <= tags.len()).then_some(tags)
+    }
+
     /// What the journal lacks.
     pub fn take_inline(&mut self) -> Option<Inline> {
         let len = self.payload().len();

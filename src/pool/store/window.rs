@@ -197,7 +197,7 @@ impl<'a> Window<'a> {
     ) {
         let helper = &self.helpers[index];
         let slice = helper.slice.clone();
-        helper.link.call(&mut self.batch, index, move |link| {
+        helper.link.read(&mut self.batch, index, move |link| {
             call(slice.clone(), link)
         });
         if self.kind == ReadKind::Foreground {

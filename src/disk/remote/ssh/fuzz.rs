@@ -1,6 +1,7 @@
 //! Both directions of the protocol as a target for fuzzing. No request reaches a disk.
 
 use super::wire::{self, DiskCall, Reply, Request, SiteCall};
+use crate::disk::sketch::{self, Sketching};
 use crate::disk::{Buffer, Combine, Entry, Result, blocks};
 
 fn frame(header: &impl serde::Serialize) -> Vec<u8> {
@@ -24,6 +25,12 @@ pub fn samples() -> Vec<Vec<u8>> {
             payload_bytes: 100,
             rows: vec![vec![1, 2]],
             output_seed: 3,
+        })),
+        on_disk(DiskCall::Sketch(Sketching {
+            name: "a/b".into(),
+            runs: vec![(0, 0), (104, 0)],
+            payload_bytes: 100,
+            seed: 3,
         })),
         on_disk(DiskCall::Get("a/b".into(), 4, 5)),
         frame(&Request::Site {
@@ -53,6 +60,24 @@ pub fn parse(input: &[u8]) -> bool {
             let mut run = Buffer::zeroed(blocks::stored_len(100));
             blocks::seal(&mut run, 0, 0);
             Ok(run)
+        });
+    }
+    if let Ok((
+        (
+            _,
+            Request::Disk {
+                call: DiskCall::Sketch(request),
+                ..
+            },
+        ),
+        _,
+    )) = &request
+    {
+        let _ = sketch::sketch(request, |_, _| {
+            let mut runs = Buffer::zeroed(2 * blocks::stored_len(100));
+            runs.chunks_mut(blocks::stored_len(100))
+                .for_each(|run| blocks::seal(run, 0, 0));
+            Ok(runs)
         });
     }
     request.is_ok()

@@ -33,7 +33,7 @@ pub struct Entry {
 
 pub enum Body {
     Root(Box<Root>),
-    Record(Record),
+    Record(Box<Record>),
 }
 
 impl Entry {
@@ -99,7 +99,7 @@ pub fn merge<'a>(entries: &'a [Rc<Entry>], disks: &[Disk]) -> MergedLog<'a> {
     let read_record = |stamp, _: &crate::pool::format::root::Root| {
         let at = each(whole).find(|&at| entries[at].stamp == stamp)?;
         match &entries[at].body {
-            Body::Record(record) => Some((record.clone(), at as u32)),
+            Body::Record(record) => Some(((**record).clone(), at as u32)),
             Body::Root(_) => None,
         }
     };

@@ -158,11 +158,11 @@ impl Writer {
         };
         let parent = self.parent as u32;
         let body = match self.step {
-            Step::Record => Body::Record(Record {
+            Step::Record => Body::Record(Box::new(Record {
                 parent,
                 change,
                 ..Record::default()
-            }),
+            })),
             _ => Body::Root(Box::new(Root {
                 name: RootName {
                     epoch: self.epoch,

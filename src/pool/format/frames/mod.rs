@@ -10,6 +10,8 @@
 //! all there and raw needs no table.
 
 mod compress;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod pack;
 mod table;
 #[cfg(test)]

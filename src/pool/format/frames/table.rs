@@ -44,7 +44,7 @@ pub(super) fn fingerprints(payload: &[u8]) -> Vec<Fingerprint> {
     frames.map(|frame| fingerprint(&[frame])).collect()
 }
 
-fn hash(table: &[u8]) -> [u8; HASH_BYTES] {
+pub(super) fn hash(table: &[u8]) -> [u8; HASH_BYTES] {
     (XxHash3_128::oneshot(table) as u64).to_le_bytes()
 }
 
