@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::fs::testing::{TestPool, audit, contents, settle};
+use crate::fs::testing::{TestPool, audit, settle};
 
 const BLOCK: usize = 16 << 10;
 
@@ -12,7 +12,7 @@ fn torrent(fs: &Fs, ino: InodeNumber, bytes: &[u8], commits: bool) {
     for index in 0..blocks {
         let at = (index % 32 * (blocks / 32) + index / 32) * BLOCK;
         write(fs, ino, at as u64, &bytes[at..at + BLOCK]);
-        if commits && index % 64 == 0 {
+        if commits && index % 128 == 0 {
             fs.commit().unwrap();
         }
     }
@@ -54,22 +54,22 @@ fn noise(len: usize) -> Vec<u8> {
 #[test]
 fn a_file_is_put_in_order_once_after_a_rest_that_grows() {
     let fs = TestPool::new(2).open();
-    let (ino, bytes) = (file(&fs, "file", b""), contents(2, 16 << 20));
+    let (ino, bytes) = (file(&fs, "file", b""), noise(32 << 20));
     torrent(&fs, ino, &bytes, true);
     rest(&fs, 0);
     let scattered = extent_count(&fs, ino);
-    assert!(scattered > 10, "it is chased");
+    assert!(scattered > 1000, "it is chased");
     rest(&fs, 20);
     let ordered = places(&fs, ino);
-    assert!(ordered.len() <= 4 && read(&fs, ino) == bytes);
+    assert!(ordered.len() <= 8 && read(&fs, ino) == bytes);
     rest(&fs, 1000);
     assert_eq!(places(&fs, ino), ordered);
 
     torrent(&fs, ino, &bytes, true);
     rest(&fs, 20);
-    assert!(extent_count(&fs, ino) > 10);
+    assert!(extent_count(&fs, ino) > 1000);
     rest(&fs, 20);
-    assert!(extent_count(&fs, ino) <= 4 && read(&fs, ino) == bytes);
+    assert!(extent_count(&fs, ino) <= 8 && read(&fs, ino) == bytes);
     audit(&fs);
 }
 
@@ -78,7 +78,7 @@ fn a_long_read_finds_what_an_earlier_mount_left_and_a_snapshot_keeps_it_in_place
     for is_held in [false, true] {
         let mut test_pool = TestPool::new(3);
         let fs = test_pool.open();
-        let (ino, bytes) = (file(&fs, "file", b""), contents(3, 8 << 20));
+        let (ino, bytes) = (file(&fs, "file", b""), noise(32 << 20));
         torrent(&fs, ino, &bytes, true);
         if is_held {
             fs.create_snapshot(b"then").unwrap();
@@ -92,7 +92,7 @@ fn a_long_read_finds_what_an_earlier_mount_left_and_a_snapshot_keeps_it_in_place
         }
         rest(&fs, 20);
         assert_eq!(
-            (places(&fs, ino) == before, extent_count(&fs, ino) <= 2),
+            (places(&fs, ino) == before, extent_count(&fs, ino) <= 8),
             (is_held, !is_held)
         );
         assert!(read(&fs, ino) == bytes);

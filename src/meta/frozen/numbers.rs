@@ -39,7 +39,9 @@ impl InodeNumber {
     /// The number of the same inode in a snapshot, or with `None` in the live tree.
     pub fn within(self, snapshot: Option<SnapshotId>) -> Self {
         match snapshot {
-            Some(id) => Self(Self::SNAPSHOTS.0 | (id.0 << LOCAL_BITS) | self.0 % (1 << LOCAL_BITS)),
+            Some(id) => {
+                Self(Self::SNAPSHOTS.0 | (id.0 << LOCAL_BITS) | (self.0 % (1 << LOCAL_BITS)))
+            }
             None => self.local(),
         }
     }

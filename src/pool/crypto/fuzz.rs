@@ -4,7 +4,6 @@
 
 use super::slots::Cost;
 use super::{Entropy, KeyBytes, Keyring, PoolKey, Secret, SlotKey};
-use crate::pool::format::{decode, encode};
 
 const CHEAP: Cost = Cost {
     memory_kib: 8,
@@ -24,13 +23,19 @@ pub fn keys() -> (PoolKey, Keyring) {
 }
 
 pub fn samples() -> Vec<Vec<u8>> {
-    vec![encode(&keys().1), b"\xff\xfet\0w\0o\0\r\0\n\0".into()]
+    vec![
+        postcard::to_stdvec(&keys().1).unwrap(),
+        b"\xff\xfet\0w\0o\0\r\0\n\0".into(),
+    ]
 }
 
 /// Slots, or a key file. Slots may ask for much memory, so only cheap ones are opened.
 pub fn parse(input: &[u8]) -> bool {
     let _ = Secret::new(input).oddity();
-    let Some(mut keyring) = decode::<Keyring>(input).ok().filter(Keyring::is_sound) else {
+    let Some(mut keyring) = postcard::from_bytes::<Keyring>(input)
+        .ok()
+        .filter(Keyring::is_sound)
+    else {
         return false;
     };
     let is_cheap = keyring.slots().iter().all(|it| it.cost.memory_kib <= 128);
