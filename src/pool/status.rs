@@ -1,6 +1,7 @@
 //! What a pool says about itself. The field names are those of `qcfs status --json`.
 
 use super::format::frames::Compression;
+pub use super::format::root::Errors;
 use super::format::settings::Keep;
 use serde::{Deserialize, Serialize};
 
@@ -163,13 +164,6 @@ pub enum DiskState {
     Rebuilding,
     Failed,
     Foreign,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Errors {
-    pub read: u64,
-    pub write: u64,
-    pub checksum: u64,
 }
 
 /// In bytes of file data.

@@ -18,7 +18,6 @@ use super::{Format, FormatError, decode, v1};
 use crate::disk::{Address, Buffer, Volume};
 use crate::pool::SegmentId;
 use crate::pool::crypto::is_encrypted;
-use crate::pool::status::Errors;
 
 pub const MOST_ROOT_BYTES: usize = 16 << 20;
 
@@ -82,6 +81,13 @@ pub struct MemberRecord {
 pub struct Spare {
     pub address: Address,
     pub volume: Option<Volume>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Errors {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

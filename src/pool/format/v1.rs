@@ -12,11 +12,11 @@ use super::history::{Change, History};
 use super::label::{MemberId, Seat};
 use super::layout;
 use super::record::{self, Deltas, Inline};
+use super::root::Errors;
 use super::root::{self, Damage, Role, RootName, ScrubRecord, Spare};
 use super::segment::{self, Account, Kind, LayoutId};
 use crate::code::Code;
 use crate::disk::{Address, Volume};
-use crate::pool::status::Errors;
 use crate::pool::{Place, SegmentId};
 
 /// Both halves of a segment's entry, in the one map.
