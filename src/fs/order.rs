@@ -25,6 +25,8 @@ const WINDOW_CHUNKS: u64 = 32;
 const HEADROOM_CHUNKS: u64 = 512;
 /// Fewer runs than this are no trouble, however short.
 const FEWEST_RUNS: u64 = 5;
+/// Checking a hash reads the whole segment, and others wait for the step.
+const CHECKED_PER_STEP: usize = 2;
 
 #[derive(Default)]
 pub struct Scattered(Mutex<BTreeMap<InodeNumber, Noted>>);
@@ -147,7 +149,7 @@ impl Fs {
         if let Some(noted) = files.get_mut(&ino) {
             // A write meanwhile has made it rest again.
             if self.pool().clock().since(noted.since) >= FIRST_REST {
-                noted.range.start = next.min(noted.range.end);
+                noted.range.start = next.clamp(noted.range.start, noted.range.end);
             }
             if is_first_move {
                 noted.rest = (noted.rest * 2).min(LONGEST_REST);
@@ -200,7 +202,7 @@ impl Fs {
         let next = pieces_in(window.end..u64::MAX, 1)?
             .first()
             .map_or(u64::MAX, |it| it.start);
-        let mut pieces = pieces_in(window, usize::MAX)?;
+        let mut pieces = pieces_in(window.clone(), usize::MAX)?;
         let segments =
             |pieces: &[Extent]| BTreeSet::from_iter(pieces.iter().map(|it| it.place.segment));
         for segment in segments(&pieces) {
@@ -211,13 +213,15 @@ impl Fs {
         if !is_scattered(&pieces, pool.chunk_bytes()) {
             return Ok((next, false));
         }
-        for segment in segments(&pieces) {
-            if !pass.sound.contains(&segment)
-                && (self.reclaimer.is_stopping() || !pool.may_move_from(segment)?)
-            {
+        let unchecked = &segments(&pieces) - &pass.sound;
+        for &segment in unchecked.iter().take(CHECKED_PER_STEP) {
+            if !pool.may_move_from(segment)? {
                 return Ok((next, false));
             }
             pass.sound.insert(segment);
+        }
+        if unchecked.len() > CHECKED_PER_STEP {
+            return Ok((window.start, false));
         }
         self.store().admit(Need::Nothing)?;
         pool.wait_for_writers()?;

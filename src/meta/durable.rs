@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::{Need, Store};
+use crate::pool::in_foreground;
 use crate::pool::{Committer, Error, Result, Urgency};
 
 /// This many bytes of changes are committed early, and twice as much makes their authors wait.
@@ -99,7 +100,7 @@ impl Store {
             let changes = overlay.active.clone();
             drop(overlay);
             // The commit opens the index again, and meets the failure if it lasts.
-            let _ = index.stage(changes);
+            let _ = in_foreground(|| index.stage(changes));
         }
     }
 
@@ -121,7 +122,7 @@ impl Store {
     }
 
     pub(super) fn write_root(&self, mut committer: Committer, is_last: bool) -> Result<()> {
-        let replaced = self.write_confirmed_root(&mut committer, is_last)?;
+        let replaced = in_foreground(|| self.write_confirmed_root(&mut committer, is_last))?;
         // Freeing a large layer is slow, and need not keep the next commit waiting.
         drop(committer);
         drop(replaced);

@@ -56,7 +56,7 @@ pub use error::{Error, Refusal, Result};
 pub use format::frames::Compression;
 pub use format::settings::Keep;
 pub use format::snapshot::{Frozen, Snapshot, SnapshotId};
-pub use io::in_background;
+pub use io::{in_background, in_foreground};
 pub use open::Blueprint;
 pub use options::{Key, Options};
 pub use place::{Place, SegmentId, Tag};

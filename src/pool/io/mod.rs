@@ -17,4 +17,4 @@ pub use home::{Home, check_label, labels, read_copy};
 pub use link::{Link, mark_slow_disks};
 pub use queue::Queue;
 pub use sites::{check_distinct, erase_homes, make_homes, on_sites};
-pub use turns::{UserRead, in_background, is_background};
+pub use turns::{UserRead, in_background, in_foreground, is_background};

@@ -18,7 +18,16 @@ thread_local! {
 
 /// Runs work that nobody is waiting for. Its reads give way to others.
 pub fn in_background<T>(work: impl FnOnce() -> T) -> T {
-    let was = IS_BACKGROUND.replace(true);
+    run_as(true, work)
+}
+
+/// Runs a part of such work for which users do wait.
+pub fn in_foreground<T>(work: impl FnOnce() -> T) -> T {
+    run_as(false, work)
+}
+
+fn run_as<T>(is_background: bool, work: impl FnOnce() -> T) -> T {
+    let was = IS_BACKGROUND.replace(is_background);
     let outcome = work();
     IS_BACKGROUND.set(was);
     outcome

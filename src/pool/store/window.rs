@@ -14,6 +14,7 @@ use crate::disk::blocks::stored_len;
 use crate::disk::{self, Buffer, DiskError, Reach};
 use crate::pool::format::geometry::Geometry;
 use crate::pool::format::segment::Segment;
+use crate::pool::io::is_background;
 use crate::pool::io::{Batch, Link, mark_slow_disks};
 use crate::pool::membership::Coding;
 use crate::pool::{Error, Result};
@@ -281,7 +282,10 @@ impl<'a> Window<'a> {
             let Some((index, reply)) = next else {
                 for &index in self.batch.pending() {
                     self.helpers[index].is_slow = true;
-                    self.helpers[index].link.mark_slow();
+                    // A background read may only have been giving way.
+                    if !(is_background() && self.helpers[index].link.seeks()) {
+                        self.helpers[index].link.mark_slow();
+                    }
                 }
                 self.late_at = None;
                 return false;

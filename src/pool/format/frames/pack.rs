@@ -24,9 +24,15 @@ fn compress(payload: &[u8], compression: Compression) -> (Vec<Form>, Buffer) {
         return (forms, Buffer::default());
     }
     let mut compressor = Compressor::new(compression);
-    let (mut compressed, mut end) = (Buffer::dirty(payload.len() + ROOM_BYTES), 0);
+    // The large buffer waits for the first frame that shrinks, which most often never comes or comes at once.
+    let (mut compressed, mut end) = (Buffer::from(vec![0; ROOM_BYTES]), 0);
     for (frame, form) in payload.chunks(FRAME_BYTES).zip(&mut forms) {
         if let Some(len) = compressor.shrink(frame, &mut compressed[end..end + ROOM_BYTES]) {
+            if end == 0 {
+                let first =
+                    std::mem::replace(&mut compressed, Buffer::dirty(payload.len() + ROOM_BYTES));
+                compressed[..len].copy_from_slice(&first[..len]);
+            }
             (*form, end) = (Form::Compressed(len as u16), end + len);
         }
     }
