@@ -33,6 +33,7 @@ def hashing(rounds: int) -> None:
         compare("seq_write, format 2 / format 1", found["write off"], found["write 1"], 0.95)
         compare("seq_write of noise, lz4 / off", found["write lz4"], found["write off"], 0.95)
         compare("the daemon's CPU seconds, format 2 / format 1", off.cpu_seconds(), old.cpu_seconds())
+        compare("the same, lz4 / off", usual.cpu_seconds(), off.cpu_seconds())
 
 
 def encryption(rounds: int) -> None:

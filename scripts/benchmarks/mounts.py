@@ -62,7 +62,9 @@ class Pool:
         start = time.perf_counter()
         self.start()
         wait_until(self.point.is_mount, 30, 0.001)
-        return (time.perf_counter() - start) * 1000
+        elapsed = time.perf_counter() - start
+        wait_until(lambda: subprocess.run(["qcfs", "status", self.point], check=False, capture_output=True).returncode == 0)
+        return elapsed * 1000
 
     def stored_bytes(self) -> int:
         """Of the shards."""
