@@ -18,9 +18,9 @@ pub struct Oracle {
 }
 
 impl Oracle {
-    /// Runs an operation on both. One that the pool fails must change nothing.
-    pub fn run(&mut self, fs: &Fs, operation: Operation) -> pool::Result<()> {
-        let outcome = operation.run(fs);
+    /// Runs an operation on both, as far as the pool takes it. One that the pool fails must change nothing.
+    pub fn run(&mut self, fs: &Fs, mut operation: Operation) -> pool::Result<()> {
+        let outcome = operation.run_or_shorten(fs);
         if let Err(Error::Pool(error)) = outcome {
             return Err(error);
         }

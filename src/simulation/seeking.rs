@@ -114,11 +114,13 @@ impl Bench {
 
     fn repair(&self, slot: usize) -> Measured {
         self.world.at(&self.disks[slot], |place| place.destroy());
-        self.measure(|fs| {
+        let measured = self.measure(|fs| {
             fs.pool().request_repair(&[]).unwrap();
             while fs.pool().work() {}
             assert_eq!(fs.pool().status().state, State::Healthy);
-        })
+        });
+        self.fs.commit().unwrap();
+        measured
     }
 }
 
@@ -241,7 +243,7 @@ fn wise_beside_reed_solomon() {
 #[cfg_attr(not(feature = "benchmarks"), allow(dead_code))]
 fn reads_during_a_repair() {
     for spec in ["qc-msr", "wise:k=4"] {
-        let bench = Bench::new(spec, 6, 3 * DISK_MIB);
+        let bench = Bench::new(spec, 6, 6 * DISK_MIB);
         let median = || {
             let mut times = [1, 2, 3].map(|seed| bench.slowest_read(seed));
             times.sort_by(f64::total_cmp);
@@ -279,7 +281,7 @@ fn twenty_four_disks_beside_six() {
         spec: None,
     };
     let [six, many] = [6, 24].map(|n| {
-        let bench = Bench::of(wish.clone(), n, DISK_MIB);
+        let bench = Bench::of(wish.clone(), n, 3 * DISK_MIB);
         let rates = [0, 3].map(|lost| {
             match n {
                 6 => bench.world.at(&bench.disks[lost], |place| place.destroy()),
@@ -297,6 +299,7 @@ fn twenty_four_disks_beside_six() {
                     }
                 }
             });
+            bench.fs.commit().unwrap();
             let mib =
                 (bench.fs.pool().status().repair.total.rebuilt_bytes - before) as f64 / MIB as f64;
             println!(

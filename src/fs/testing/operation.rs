@@ -230,13 +230,24 @@ impl Operation {
     }
 
     pub fn run(&self, fs: &Fs) -> Result<()> {
+        self.clone().run_or_shorten(fs)
+    }
+
+    /// A write or a copy that a full pool takes only in part is cut down to that part.
+    pub fn run_or_shorten(&mut self, fs: &Fs) -> Result<()> {
         let ino = |path: &Path| fs.resolve(path).map(|(_, node)| node.ino);
+        let whole = self.clone();
+        let mut shorten = |done: usize| {
+            if let Self::Write { len, .. } | Self::Copy { len, .. } = self {
+                *len = done;
+            }
+        };
         let create = |path, new| {
             let (parent, name) = split(fs, path)?;
             fs.create(&SUPERUSER, parent, name, &new).map(drop)
         };
         let set = |path, change| fs.set_attributes(&SUPERUSER, ino(path)?, &change).map(drop);
-        match self {
+        match &whole {
             Self::Create { path, mode } => create(
                 path,
                 New {
@@ -263,14 +274,14 @@ impl Operation {
                 seed,
             } => fs
                 .write(ino(path)?, *offset as u64, &contents(*seed, *len), None)
-                .map(drop),
+                .map(shorten),
             Self::Copy { from, to, len } => fs
                 .copy(
                     (ino(&from.0)?, from.1 as u64),
                     (ino(&to.0)?, to.1 as u64),
                     *len as u64,
                 )
-                .map(drop),
+                .map(|done| shorten(done as usize)),
             Self::Truncate { path, size } => set(
                 path,
                 Change {
