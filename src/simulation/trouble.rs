@@ -71,8 +71,22 @@ impl Trouble {
         })
     }
 
+    /// A small disk is down to its margin, and stripes may need it since others are harmed.
+    fn is_cramped(&self) -> bool {
+        let is_spent = |disk: &Address| {
+            self.world.at(disk, |it| {
+                it.hardware
+                    .size_bytes
+                    .is_some_and(|size| it.free_bytes() <= size / 64)
+            })
+        };
+        self.harmed_count() > 0 && self.disks.iter().any(is_spent)
+    }
+
     pub fn excuses(&self, error: &Error) -> bool {
-        self.world.has_ended() || self.is_storm || (*error == Error::Full && self.has_full_disk())
+        self.world.has_ended()
+            || self.is_storm
+            || (*error == Error::Full && (self.has_full_disk() || self.is_cramped()))
     }
 
     pub fn any_disk(&mut self) -> Address {

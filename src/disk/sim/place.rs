@@ -215,7 +215,7 @@ impl Place {
         self.contents.iter().flat_map(|c| c.homes.values())
     }
 
-    pub(super) fn free_bytes(&self) -> u64 {
+    pub fn free_bytes(&self) -> u64 {
         let capacity = self.hardware.capacity_bytes;
         capacity.map_or(u64::MAX, |bytes| bytes.saturating_sub(self.used_bytes()))
     }

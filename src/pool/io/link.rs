@@ -137,6 +137,11 @@ impl Link {
         links.iter().any(|other| Arc::ptr_eq(self, other))
     }
 
+    /// Whether a call would have to wait for others, as on a disk that is being rebuilt.
+    pub fn is_busy(&self) -> bool {
+        !self.queue.longest_running().is_zero()
+    }
+
     /// How long its oldest call has been running.
     pub fn longest_running(&self) -> Duration {
         self.queue.longest_running()

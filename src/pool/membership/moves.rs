@@ -83,7 +83,7 @@ impl Membership {
             return false;
         }
         let has_ended = self.update(|roster| {
-            let mut changed: BTreeMap<LayoutId, Layout> = BTreeMap::new();
+            let (mut changed, mut is_poorer) = (BTreeMap::<LayoutId, Layout>::new(), false);
             for (layout, step) in roster.moves() {
                 let Some(has_arrived) = verdict(roster, layout, step) else {
                     continue;
@@ -92,6 +92,10 @@ impl Membership {
                 let new = changed.entry(layout.id).or_insert_with(|| layout.clone());
                 new.moves.retain(|it| *it != step);
                 if !has_arrived {
+                    // The new seat may have had shards that the old one lacks. A move that arrives takes none away.
+                    if !roster.in_seat(step.from).any(Member::is_current) {
+                        is_poorer = true;
+                    }
                     self.relist(roster, layout.seats[step.slot]);
                     new.seats[step.slot] = step.from;
                 }
@@ -100,7 +104,7 @@ impl Membership {
                 return false;
             }
             roster.change_layouts(changed.into_values(), &[]);
-            roster.surplus_shards = None;
+            roster.surplus_shards.take_if(|_| is_poorer);
             roster.record_change();
             true
         });

@@ -68,3 +68,25 @@ fn disks_on_one_volume_share_its_room_and_a_refusal_leaves_none() {
     );
     assert_eq!(rig.membership.room_bytes(), 0);
 }
+
+/// A mount judges by its first scan, which may also end a move.
+#[test]
+fn a_move_that_arrives_keeps_what_a_scan_has_found() {
+    let rig = saved();
+    rig.membership.update(|roster| {
+        let mut layout = roster.current.layout.clone();
+        layout.moves.push(crate::pool::format::layout::Move {
+            slot: 0,
+            from: 9,
+            is_rescue: true,
+        });
+        roster.change_layouts([layout], &[]);
+        roster
+            .members
+            .iter_mut()
+            .for_each(|it| it.record.complete = false);
+        roster.surplus_shards = Some(0);
+    });
+    assert!(rig.membership.end_moves(|_, _, _| Some(true)));
+    assert_eq!(rig.membership.view().can_lose(), 0);
+}

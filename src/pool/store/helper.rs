@@ -13,7 +13,7 @@ use crate::pool::io::Link;
 /// Costs, in units of one symbol read from a local disk.
 const NETWORK_COST: u32 = 1000;
 const SLOW_COST: u32 = 1_000_000;
-/// A disk that is behind may well lack the shard.
+/// A disk that is behind may well lack the shard, or be busy with its repair.
 const BEHIND_FACTOR: u32 = 16;
 
 pub struct Helper {
@@ -115,7 +115,7 @@ impl Helper {
         let is_local = self.link.disk.reach() == Reach::Local;
         let is_repair = kind == ReadKind::Repair;
         let counts_traffic = !is_local || (is_repair && save_traffic);
-        let factor = if self.is_behind && (is_repair || !is_local) {
+        let factor = if self.is_behind && (is_repair || !is_local || self.link.is_busy()) {
             BEHIND_FACTOR
         } else {
             1
