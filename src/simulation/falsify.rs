@@ -29,6 +29,9 @@ impl Run {
         if loses {
             self.world.at(&other, |place| place.empty());
         }
-        self.convalesce(fs)
+        let outcome = self.convalesce(fs);
+        // Rot would bring the wrong bytes back, beside more harm than allows telling them from the right ones.
+        self.world.at(&disk, |place| place.forget_old_blocks());
+        outcome
     }
 }

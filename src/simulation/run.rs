@@ -319,6 +319,9 @@ impl Run {
         self.activity = Activity::Call;
         self.tell(format!("{operation:?}").chars().take(120).collect());
         let outcome = self.oracle.run(fs, operation);
+        if outcome.is_err() && self.is_verbose {
+            eprintln!("{:?}", fs.pool().status());
+        }
         self.judge(outcome)
     }
 

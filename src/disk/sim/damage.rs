@@ -47,6 +47,11 @@ impl Place {
         });
     }
 
+    /// No later damage brings back what has been deleted or replaced so far.
+    pub fn forget_old_blocks(&mut self) {
+        self.graveyard.clear();
+    }
+
     /// Changes an object, or `journal`, in place, which no check notices.
     pub fn edit(&mut self, name: &str, edit: impl FnOnce(&mut Vec<u8>)) {
         let Some(mut bytes) = self.stored(name) else {
