@@ -31,6 +31,13 @@ impl KernelCache {
         }
     }
 
+    /// Leaves the contents alone, so it may come before a reply too.
+    pub fn invalidate_attributes(&self, ino: InodeNumber) {
+        if let Some(notifier) = self.0.get() {
+            let _ = notifier.inval_inode(ino.into(), -1, 0);
+        }
+    }
+
     /// In a thread of its own, as it takes locks that the kernel holds until requests are answered.
     pub fn invalidate_later(&self, stale: Vec<Cached>) {
         let Some(notifier) = self.0.get().cloned() else {

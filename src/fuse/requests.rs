@@ -306,12 +306,18 @@ impl Filesystem for Requests {
 
     fn write(
         &self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8],
-        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        flags: WriteFlags, open: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let written = with_caller(request, |caller| {
+        let mut written = with_caller(request, |caller| {
             self.fs.write(ino.into(), offset, data, unprivileged.then_some(caller))
         });
+        // The kernel may not be waiting for this one. It then sends no `fsync` after it, and keeps
+        // the attributes that it has fetched since it sent the request.
+        if open.0 & libc::O_DIRECT != 0 && self.offered.contains(InitFlags::FUSE_ASYNC_DIO) {
+            self.state.cache.invalidate_attributes(ino.into());
+            written = self.state.sync_inode(ino.into(), handle_for(open.0), written);
+        }
         // A program can map a snapshot's file for writing, as the kernel opens files without asking.
         if InodeNumber::from(ino).is_frozen() {
             self.state.cache.invalidate_later(vec![Cached::Inode(ino.into())]);

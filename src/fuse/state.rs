@@ -71,7 +71,7 @@ impl MountState {
         handle == SYNCHRONOUS_HANDLE || self.sync.load(Ordering::SeqCst)
     }
 
-    /// Follows each change to a file other than a write, after which the kernel sends `fsync` itself.
+    /// Follows each change to a file other than a write that the kernel waits for, and then sends `fsync` itself.
     pub(super) fn sync_inode<T>(
         &self,
         ino: InodeNumber,

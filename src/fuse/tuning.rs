@@ -16,10 +16,8 @@ const FUSE_HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
 
 /// There is no writeback cache: with it, a rename could overtake the data written before it.
 /// There are no lock flags either, which leaves `flock` and `fcntl` locks to the kernel.
-///
-/// Nor is direct I/O asynchronous. The kernel would not invalidate what others read into its cache
-/// during such a write, and would not follow one that must be durable with an `fsync`.
 const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
+    .union(InitFlags::FUSE_ASYNC_DIO)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(FUSE_HAS_SYNCFS)
@@ -31,24 +29,29 @@ const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
 
 /// Returns what the kernel offers and can be trusted with.
 pub fn negotiate(config: &mut KernelConfig) -> InitFlags {
-    let offered = config.capabilities();
+    let system = rustix::system::uname();
+    let offered = config.capabilities() - distrusted(&system.release().to_string_lossy());
     // These refuse only what is not offered, zero, or a write larger than 16 MiB.
     let _ = config.add_capabilities(WANTED & offered);
     let _ = config.set_max_write(MAX_WRITE_BYTES);
     let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
-    match may_skip_open(&rustix::system::uname().release().to_string_lossy()) {
-        true => offered,
-        false => offered.difference(InitFlags::FUSE_NO_OPEN_SUPPORT),
-    }
+    offered
 }
 
-/// Without `open`, a kernel that lacks commit bd5603eaae0a holds no reference to an inode during its
-/// readahead. If the daemon then reclaims memory, it may wait for the pages that it is to fill.
-fn may_skip_open(release: &str) -> bool {
+/// What a kernel of this release may offer, and get wrong.
+fn distrusted(release: &str) -> InitFlags {
     let mut numbers = release.split(|c: char| !c.is_ascii_digit());
     let version: [u32; 3] =
         std::array::from_fn(|_| numbers.next().and_then(|n| n.parse().ok()).unwrap_or(0));
-    version >= [6, 18, 3] || ([6, 12, 122]..[6, 13, 0]).contains(&version)
+    let mut flags = InitFlags::empty();
+    // Without `open`, a kernel that lacks commit bd5603eaae0a holds no reference to an inode during its
+    // readahead. If the daemon then reclaims memory, it may wait for the pages that it is to fill.
+    let holds_inodes = version >= [6, 18, 3] || ([6, 12, 122]..[6, 13, 0]).contains(&version);
+    flags.set(InitFlags::FUSE_NO_OPEN_SUPPORT, !holds_inodes);
+    // A kernel that lacks "fuse: invalidate page cache after DIO and async DIO writes" keeps what
+    // others read into its cache during such a write.
+    flags.set(InitFlags::FUSE_ASYNC_DIO, version < [7, 3, 0]);
+    flags
 }
 
 /// Makes a sequential reader's requests larger. Only root may, and it lasts as long as the mount.
@@ -61,7 +64,18 @@ pub fn raise_readahead((major, minor): (u32, u32)) {
 
 #[cfg(test)]
 mod tests {
-    use super::may_skip_open;
+    use super::{InitFlags, distrusted};
+
+    fn may_skip_open(release: &str) -> bool {
+        !distrusted(release).contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
+    }
+
+    #[test]
+    fn direct_io_is_asynchronous_only_on_kernels_that_have_the_fix() {
+        let is_synchronous = |release| distrusted(release).contains(InitFlags::FUSE_ASYNC_DIO);
+        assert!(["6.18.44", "7.0.0", ""].into_iter().all(is_synchronous));
+        assert!(!["7.3.0-fc", "7.10", "8.0"].into_iter().any(is_synchronous));
+    }
 
     #[test]
     fn open_is_skipped_only_on_kernels_that_have_the_fix() {

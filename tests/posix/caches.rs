@@ -40,6 +40,33 @@ fn what_is_read_during_an_asynchronous_direct_write_does_not_stay() {
 }
 
 #[test]
+fn nor_do_the_attributes_that_are_fetched_during_one() {
+    require!(Fuse, Program("fio"));
+    let pool = Pool::new(2).mounted();
+    for round in 0..12 {
+        let (path, is_over) = (pool.path(format!("f{round}")), AtomicBool::new(false));
+        let file = fs::File::create(&path).unwrap();
+        file.set_len(8 << 20).unwrap();
+        let fio = format!(
+            "fio --name=f --filename=f{round} --size=8m --bs=1m --ioengine=libaio --iodepth=8 \
+             --direct=1 --invalidate=0 --rw=write --fallocate=none"
+        );
+        let ran = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_over.load(Ordering::Relaxed) {
+                    file.metadata().unwrap();
+                }
+            });
+            let ran = shell(&pool.mnt, &fio);
+            is_over.store(true, Ordering::Relaxed);
+            ran
+        });
+        ran.succeeds();
+        assert_eq!(file.metadata().unwrap().blocks() * 512, 8 << 20);
+    }
+}
+
+#[test]
 fn a_directory_that_has_moved_lists_its_new_parent() {
     require!(Fuse);
     let pool = new_pool();

@@ -81,7 +81,7 @@ fn what_was_written_synchronously_outlives_the_daemon() {
     }
 }
 
-/// With `FUSE_ASYNC_DIO` the kernel would send no `fsync` after such a write.
+/// With `FUSE_ASYNC_DIO` the kernel sends no `fsync` after such a write.
 #[test]
 fn so_does_a_synchronous_write_that_was_submitted_without_waiting() {
     require!(Fuse, Program("fio"));
