@@ -160,6 +160,31 @@ fn disks_parity_and_width_change_while_mounted() {
 }
 
 #[test]
+fn a_new_disk_that_another_program_fills_is_named_and_can_be_replaced_in_turn() {
+    require!(Fuse, Root);
+    let (mut pool, _volumes) = on_volumes(&[100; 5]);
+    pool.disks.truncate(3);
+    let mut pool = made_with(pool, &["--parity", "1"]);
+    write_seeded(&pool.path("file"), 1, 60 * MIB);
+    let arguments = ["replace", "--rate", "1KiB", "mnt", "d0/pool", "d3/pool"];
+    let mut slow = pool.command().args(arguments).spawn().unwrap();
+    pool.wait_for("the new disk", |it| !it["disks"][3].is_null());
+    fill(&pool.root().join("d3/other"));
+    slow.kill().unwrap();
+    slow.wait().unwrap();
+    pool.wait_for("a warning", |it| {
+        it["warnings"].to_string().contains("d3/pool has no room")
+    });
+    pool.qcfs(&["replace", "mnt", "d3/pool", "d4/pool"])
+        .succeeds();
+    pool.wait_for_state("healthy");
+    pool.unmount();
+    [0, 1].into_iter().for_each(|disk| pool.remove_disk(disk));
+    pool.mount_with(&[pool.root().join("d4/pool")], &[]);
+    assert_seeded(&pool.path("file"), 1, 60 * MIB);
+}
+
+#[test]
 fn init_and_status_say_what_a_choice_of_disks_costs() {
     require!(Fuse, Root);
     let (pool, _volumes) = on_volumes(&[40, 80, 120, 160]);

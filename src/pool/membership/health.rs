@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::absence::OLD_COPY;
-use super::{Member, Roster, Stray};
+use super::{Member, REPAIR_IS_FULL, Roster, Stray};
 use crate::disk::Address;
 use crate::pool::Options;
 use crate::pool::format::label::MemberId;
@@ -200,6 +200,14 @@ impl Roster {
         warnings.extend(full.map(|member| {
             format!(
                 "{} is full, so the pool is. Delete files, or make room there.",
+                member.record.address
+            )
+        }));
+        let is_stuck = |it: &&Member| it.obstacle.as_deref() == Some(REPAIR_IS_FULL);
+        let stuck = self.members.iter().filter(|_| self.spread.is_some());
+        warnings.extend(stuck.filter(is_stuck).map(|member| {
+            format!(
+                "{} has no room for the rest of its shards. Delete files, make room there, or `qcfs replace` it with a larger disk.",
                 member.record.address
             )
         }));

@@ -33,6 +33,9 @@ use plan::member_at;
 
 pub use change::{Change, Limit, check_limits};
 
+/// Beside a seat's shards and reserve: the journal, and the metadata that is written meanwhile.
+const SLACK_BYTES: u64 = 2 * disk::JOURNAL_BYTES;
+
 type Result<T> = std::result::Result<T, Refusal>;
 
 fn refuse<T>(reason: String) -> Result<T> {
@@ -86,17 +89,22 @@ impl Reshaper {
         }
         // The old disk's limit is the only size that one without any can go by.
         let limit_bytes = record.limit_bytes.filter(|_| surveys[0].space.is_none());
-        if let Err(reason) = check_room(&surveys[0], self.membership.bytes_for_seat(record.seat)) {
-            if self.membership.view().spread.is_none() || new == old {
-                return refuse(format!("{new}: {reason}; give a larger disk"));
-            }
+        let needed_bytes = self.membership.bytes_for_seat(record.seat);
+        let fits = check_room(&surveys[0], needed_bytes);
+        // A disk that would be left with no room at all takes only what suits it, if the others have room.
+        let is_tight = check_room(&surveys[0], needed_bytes.saturating_add(SLACK_BYTES)).is_err();
+        if is_tight && new != old && self.membership.view().spread.is_some() {
             let change = Change {
                 add: vec![new.clone()],
                 remove: vec![old.clone()],
                 ..Change::default()
             };
-            return self.respread(&change).map(drop);
+            let spread = self.respread(&change).map(drop);
+            if spread.is_ok() || fits.is_err() {
+                return spread;
+            }
         }
+        fits.or_else(|reason| refuse(format!("{new}: {reason}; give a larger disk")))?;
         let newcomers = self.make_homes(places, surveys, &[record.seat], |_| limit_bytes)?;
         self.membership.begin_replacement(&newcomers[0]);
         Ok(())
