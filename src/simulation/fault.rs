@@ -73,6 +73,12 @@ impl Fault {
         matches!(self, Self::Full | Self::OverQuota)
     }
 
+    /// Whether the disk may hang or be gone.
+    pub fn silences(self) -> bool {
+        let hangs = matches!(self, Self::Stalls | Self::Slow | Self::HangsOnShards);
+        hangs || matches!(self, Self::Unplugged | Self::Unmounted) || Self::FATAL.contains(&self)
+    }
+
     pub fn lasts(self) -> bool {
         Self::PASSING.contains(&self) || self == Self::MovedAway
     }

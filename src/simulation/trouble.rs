@@ -29,8 +29,9 @@ pub struct Trouble {
     harmed: BTreeSet<Address>,
     needs_scrub: BTreeSet<Address>,
     lasting: BTreeMap<Address, Fault>,
-    /// A disk that was full and then stalls cannot say that it has room again.
     were_full: BTreeSet<Address>,
+    /// Those of them that have since hung or gone, and so could not say that they have room again.
+    left_full: BTreeSet<Address>,
     copies: BTreeMap<Address, Contents>,
     pub is_storm: bool,
     pub has_swapped: bool,
@@ -49,6 +50,7 @@ impl Trouble {
             needs_scrub: BTreeSet::new(),
             lasting: BTreeMap::new(),
             were_full: BTreeSet::new(),
+            left_full: BTreeSet::new(),
             copies: BTreeMap::new(),
             is_storm: false,
             has_swapped: false,
@@ -65,10 +67,7 @@ impl Trouble {
     }
 
     pub fn has_full_disk(&self) -> bool {
-        self.lasting.iter().any(|(disk, &fault)| {
-            let hangs = matches!(fault, Fault::Stalls | Fault::Slow | Fault::HangsOnShards);
-            fault.is_full() || (hangs && self.were_full.contains(disk))
-        })
+        self.lasting.values().any(|it| it.is_full()) || !self.left_full.is_empty()
     }
 
     /// A small disk is down to its margin, and stripes may need it since others are harmed.
@@ -136,6 +135,9 @@ impl Trouble {
             self.needs_scrub.insert(disk.clone());
         }
         self.were_full.extend(fault.is_full().then(|| disk.clone()));
+        if self.were_full.contains(disk) && fault.silences() {
+            self.left_full.insert(disk.clone());
+        }
         if fault.lasts() {
             self.lasting.insert(disk.clone(), fault);
         }
@@ -239,6 +241,7 @@ impl Trouble {
     pub fn believe_online(&mut self, disk: &Address) {
         if !(self.is_storm || self.needs_scrub.contains(disk) || self.lasting.contains_key(disk)) {
             self.harmed.remove(disk);
+            self.left_full.remove(disk);
         }
     }
 
@@ -247,6 +250,7 @@ impl Trouble {
         self.harmed.clear();
         self.needs_scrub.clear();
         self.were_full.clear();
+        self.left_full.clear();
         (self.is_storm, self.has_swapped) = (false, false);
     }
 }
