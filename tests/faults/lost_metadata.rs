@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::common::{Pool, is_soak, require};
-use crate::support::{copy_disk, flip, restore_disk, ruin, shards};
+use crate::support::{copy_disk, flip, restore_disk, ruin_pages, shards};
 
 const FILES: usize = 3000;
 
@@ -26,7 +26,7 @@ fn with_many_files() -> Pool {
 fn with_a_lost_page() -> Pool {
     // New access times may be impossible to commit, which `umount` would report.
     let pool = with_many_files().options(&["-o", "noatime"]);
-    ruin(&pool, &name(FILES / 2).as_bytes()[..9]);
+    ruin_pages(&pool, &name(FILES / 2).as_bytes()[..9]);
     pool
 }
 

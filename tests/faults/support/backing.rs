@@ -1,6 +1,6 @@
 //! The files that a pool keeps on a disk, and ways to harm them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -76,6 +76,34 @@ pub fn ruin(pool: &Pool, bytes: &[u8]) {
             flip(shard, offset + symbol_len);
         }
     }
+}
+
+/// Puts the pages of the index that hold these bytes beyond repair, and no others: which pages share a
+/// stripe depends on when the commits came. Six disks keep metadata in two slots, with four of parity.
+#[track_caller]
+pub fn ruin_pages(pool: &Pool, bytes: &[u8]) {
+    let all = pool.disks.iter().flat_map(|disk| shards(disk));
+    let (data, parity): (Vec<_>, Vec<_>) = all.partition(|it| {
+        it.extension()
+            .is_some_and(|slot| slot == "0" || slot == "1")
+    });
+    let mut places = BTreeSet::new();
+    for shard in &data {
+        let content = fs::read(shard).unwrap();
+        for (offset, _) in (0..)
+            .zip(content.windows(bytes.len()))
+            .filter(|(_, it)| *it == bytes)
+        {
+            let stripe = parity
+                .iter()
+                .filter(|it| it.file_stem() == shard.file_stem());
+            places.extend(stripe.chain([shard]).map(|it| (it, offset)));
+        }
+    }
+    assert!(!places.is_empty(), "no shard holds the bytes");
+    places
+        .into_iter()
+        .for_each(|(shard, offset)| flip(shard, offset));
 }
 
 pub fn copy_disk(from: &Path, to: &Path) {

@@ -5,7 +5,7 @@ mod observe;
 mod writer;
 
 pub use backing::{
-    Written, copy_disk, flip, home, large_shards, restore_disk, roots, ruin, shards,
+    Written, copy_disk, flip, home, large_shards, restore_disk, roots, ruin, ruin_pages, shards,
 };
 pub use observe::{changes, disk, leaves_alone, stays, wait_for_disk, without_seeming_to_work};
 pub use writer::Writer;
