@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use rustix::io::Errno;
+use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 
 use crate::clock;
 use crate::fs::Atime;
@@ -115,9 +116,11 @@ impl Mount {
 
         // SAFETY: neither call takes a pointer. Unlike their wrappers, they leave other threads alone.
         let set = |call, id: u32| unsafe { libc::syscall(call, id, id, id) } == 0;
-        rustix::process::geteuid().is_root()
+        let has_changed = rustix::process::geteuid().is_root()
             && (self.owner)
-                .is_some_and(|(user, group)| set(SYS_setresgid, group) && set(SYS_setresuid, user))
+                .is_some_and(|(user, group)| set(SYS_setresgid, group) && set(SYS_setresuid, user));
+        // A change of ids resets this to the system's default, and the process may hold a key.
+        has_changed && set_dumpable_behavior(DumpableBehavior::NotDumpable).is_ok()
     }
 
     fn rows(&self) -> io::Result<Vec<Row>> {

@@ -6,13 +6,20 @@ use std::os::unix::net::UnixStream;
 use rustix::net::{SendFlags, send};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
 
 pub const MAX_CALL_BYTES: u64 = 1 << 20;
 /// A status may name many damaged files.
 pub const MAX_RESPONSE_BYTES: u64 = 256 << 20;
 
-pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
-    let mut line = serde_json::to_vec(message)?;
+/// Room for a call with a new key in it, so that no copy is left behind by growing.
+fn blank_line() -> Zeroizing<Vec<u8>> {
+    Zeroizing::new(Vec::with_capacity(4096))
+}
+
+pub fn encode(message: &impl Serialize) -> io::Result<Zeroizing<Vec<u8>>> {
+    let mut line = blank_line();
+    serde_json::to_writer(&mut *line, message)?;
     line.push(b'\n');
     Ok(line)
 }
@@ -29,7 +36,7 @@ pub fn write(stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
 /// Fails with `UnexpectedEof` if the other side has gone, and `InvalidData` if it made no sense.
 pub fn read<T: DeserializeOwned>(reader: &mut impl BufRead, max_bytes: u64) -> io::Result<T> {
     let invalid = |cause: String| io::Error::new(io::ErrorKind::InvalidData, cause);
-    let mut line = Vec::new();
+    let mut line = blank_line();
     let len = reader.take(max_bytes).read_until(b'\n', &mut line)?;
     if line.ends_with(b"\n") {
         serde_json::from_slice(&line).map_err(|error| invalid(error.to_string()))

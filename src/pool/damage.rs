@@ -129,6 +129,9 @@ impl DamageLog {
         if known.is_none() && lost.is_some() {
             tracing::error!("part of segment {segment} is damaged beyond repair: {cause}");
         }
+        if known.is_some() && lost.is_none() {
+            self.note_relief();
+        }
         if known != lost {
             self.context.signals.set_root_dirty(true);
         }
@@ -140,7 +143,17 @@ impl DamageLog {
         let mut state = self.state.lock();
         let before = state.lost.len();
         state.lost.retain(|&segment, _| !is_gone(segment));
-        state.lost.len() < before
+        let had_any = state.lost.len() < before;
+        drop(state);
+        if had_any {
+            self.note_relief();
+        }
+        had_any
+    }
+
+    /// A loss keeps a slot from finishing its move, and only a scan finishes one.
+    fn note_relief(&self) {
+        self.context.signals.want_recount();
     }
 
     /// Stops changes by users, since an index with a hole in it cannot be changed safely.

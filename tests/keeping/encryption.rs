@@ -69,7 +69,11 @@ fn a_locked_pool_is_kept_whole_after_a_crash_and_shows_nothing() {
     // Only disks that were filled without the key are left.
     [1, 2].into_iter().for_each(|disk| pool.remove_disk(disk));
     pool.qcfs(&with_key(&["check", "d0"])).succeeds();
-    pool.mount_with(&pool.some_disks(&[0]), &[]);
+    // One store could have made all that up, and the other's address too.
+    pool.qcfs(&with_key(&["mount", "d0", "mnt"]))
+        .exits(4)
+        .says("give all the disks");
+    pool.mount_with(&[pool.disks[0].clone(), pool.root().join("d4")], &[]);
     tree.assert_at(&pool.mnt);
     pool.on_target(&["status"]).says("without the key");
 }

@@ -1,5 +1,6 @@
 //! The states that the pool passed through, as far as some disks show them.
 
+use super::trust::Trust;
 use crate::pool::format::FormatError;
 use crate::pool::format::history::{Change, MountId, Stamp};
 use crate::pool::format::label::MemberId;
@@ -15,8 +16,7 @@ pub struct MergedLog<'a> {
     states: Vec<(usize, usize)>,
     /// Of a root that only a newer release can read.
     pub unknown_format: Option<FormatError>,
-    /// The disks with a root that is left out as it may be forged, though it is ahead of all that are believed.
-    pub unvouched: Vec<usize>,
+    pub trust: Trust,
 }
 
 /// Which roots and records one disk has, and in what condition.
@@ -170,7 +170,7 @@ impl<'a> MergedLog<'a> {
             chains,
             states,
             unknown_format: None,
-            unvouched: Vec::new(),
+            trust: Trust::default(),
         }
     }
 

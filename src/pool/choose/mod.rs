@@ -141,6 +141,16 @@ impl MergedLog<'_> {
             || self.has_lost_record_after(state)
     }
 
+    /// The disks with a trace of a root or record that came after a state.
+    pub fn ahead_of(&self, state: &State) -> impl Iterator<Item = usize> {
+        let last = state.stamp();
+        (0..self.disks().len()).filter(move |&at| {
+            let disk = &self.disks()[at];
+            disk.newest_root() > Some(state.root.name)
+                || (disk.records.iter()).any(|it| it.stamp.mount == last.mount && it.stamp > last)
+        })
+    }
+
     /// A root is deleted only once the next is acknowledged.
     fn has_lost_root_after(&self, state: &State) -> bool {
         self.disks().iter().enumerate().any(|(index, disk)| {

@@ -105,15 +105,15 @@ impl<'a> MergedLog<'a> {
                 Some((record.ok()?, crc32fast::hash(message)))
             })
         };
-        let Trust { ignored, unvouched } = Trust::sift(pool, &disks, &mut roots, |stamp, root| {
+        let trust = Trust::sift(pool, &disks, &mut roots, |stamp, root| {
             read_record(stamp, root).is_some()
         });
         let summaries = disks
             .iter()
-            .map(|disk| disk.summary(pool, &ignored))
+            .map(|disk| disk.summary(pool, &trust.ignored))
             .collect();
         let mut merged = Self::merge(summaries, roots, read_record);
-        (merged.unknown_format, merged.unvouched) = (unknown_format, unvouched);
+        (merged.unknown_format, merged.trust) = (unknown_format, trust);
         merged
     }
 }

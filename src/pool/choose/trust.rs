@@ -1,8 +1,8 @@
 //! Which roots of an encrypted pool to believe.
 //!
 //! A root that was written without the key is not signed, so any one store can make one up. It is believed if two
-//! known places have it, or if all do. Any other is left out, which loses only upkeep if the pool has passed
-//! through its vault. If not, the user must decide.
+//! known places have it, or if all do, unless signatures show that the pool went on after its vault. Any other is
+//! left out, which loses only upkeep if the pool has passed through its vault. If not, the user must decide.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,6 +18,8 @@ pub struct Trust {
     pub ignored: BTreeSet<RootName>,
     /// The disks with a root that is not believed, and that has something which those believed lack.
     pub unvouched: Vec<usize>,
+    /// The disks with a root that is believed only because no other place is there to differ.
+    pub uncorroborated: Vec<usize>,
 }
 
 /// A root with its checksum.
@@ -78,6 +80,29 @@ fn has_passed(root: &Root, vault: &Vault, has_record: impl Fn(Stamp, &Root) -> b
         || root.history.supersedes_root(last)
 }
 
+/// Whether a signed root, with the records after it, shows that something was acknowledged after a vault.
+fn has_outrun(root: &Root, vault: &Vault, has_record: impl Fn(Stamp, &Root) -> bool) -> bool {
+    let last = vault.last_stamp();
+    let acknowledged = root.change.as_ref().map(|it| Stamp {
+        sequence: if it.confirmed {
+            it.stamp.sequence
+        } else {
+            it.after
+        },
+        ..it.stamp
+    });
+    let is_later = |it: Stamp| match it.mount == last.mount {
+        true => it > last,
+        false if it.mount == root.name.stamp.mount => {
+            it.sequence > 0 && root.history.contains(last)
+        }
+        false => it.sequence > 0 && root.history.leads(last, it.mount),
+    };
+    let is_as_new = (root.vault.as_ref()).is_some_and(|it| it.counter() >= vault.counter());
+    // A record is written only once the one before is acknowledged.
+    is_as_new && (acknowledged.is_some_and(is_later) || has_record(last.next().next(), root))
+}
+
 impl Trust {
     /// Leaves only the roots that are believed.
     pub fn sift(
@@ -91,37 +116,39 @@ impl Trust {
         }
         let mut copies = copies(pool, disks, std::mem::take(roots));
         let everyone = BTreeSet::from_iter(copies.iter().flat_map(|it| it.1.iter().copied()));
-        let is_believed = |(read, holders): &(Read, BTreeSet<usize>)| {
+        let is_corroborated = |(read, holders): &(Read, BTreeSet<usize>)| {
+            let members = read.0.vault.iter().flat_map(|it| it.members());
+            let known = BTreeSet::from_iter(members.map(|it| &it.1));
             // A root that is made up can name any number of places on its own store.
-            let is_known = |disk: &&&DiskLog| {
-                disk.is_given
-                    || read
-                        .0
-                        .vault
-                        .iter()
-                        .flat_map(|it| it.members())
-                        .any(|it| it.1 == disk.address)
-            };
-            let places = BTreeSet::from_iter(
-                holders
-                    .iter()
-                    .map(|&it| &disks[it])
-                    .filter(is_known)
-                    .map(|it| &it.address),
-            );
-            is_signed(read)
-                || places.len() > 1
-                || *holders == everyone
-                || holders.iter().any(|&it| disks[it].is_vouched_for)
+            let is_known = |disk: &&DiskLog| disk.is_given || known.contains(&disk.address);
+            let places = holders.iter().map(|&it| disks[it]).filter(is_known);
+            BTreeSet::from_iter(places.map(|it| &it.address)).len() > 1
+        };
+        let is_vouched_for = |(read, holders): &(Read, BTreeSet<usize>)| {
+            is_signed(read) || holders.iter().any(|&it| disks[it].is_vouched_for)
+        };
+        let signed = copies.iter().filter(|it| is_signed(&it.0));
+        let signed = Vec::from_iter(signed.map(|it| it.0.0.clone()));
+        let is_outrun = |vault: &Vault| signed.iter().any(|it| has_outrun(it, vault, &has_record));
+        let is_believed = |copy @ (read, holders): &(Read, BTreeSet<usize>)| {
+            is_vouched_for(copy)
+                || ((is_corroborated(copy) || *holders == everyone)
+                    && !read.0.vault.as_deref().is_some_and(is_outrun))
         };
         copies.sort_by_key(|it| !is_signed(&it.0));
         let (believed, doubted): (Vec<_>, Vec<_>) = copies.into_iter().partition(is_believed);
+        let mut trust = Self::default();
+        if believed
+            .iter()
+            .any(|it| !is_vouched_for(it) && it.1 == everyone && !is_corroborated(it))
+        {
+            trust.uncorroborated.extend(&everyone);
+        }
         for (read, _) in believed {
             if roots.iter().all(|it| it.0.name != read.0.name) {
                 roots.push(read);
             }
         }
-        let mut trust = Self::default();
         for ((root, _), holders) in doubted {
             let is_passed =
                 |vault: &Vault| roots.iter().any(|it| has_passed(&it.0, vault, &has_record));

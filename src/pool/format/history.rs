@@ -158,6 +158,12 @@ impl History {
             .is_some_and(|past| stamp.sequence <= past.last.sequence)
     }
 
+    /// Whether the way to the base goes through a stamp, and later through a mount.
+    pub fn leads(&self, from: Stamp, to: MountId) -> bool {
+        let mut rest = (self.mounts.iter()).skip_while(|it| it.last.mount != from.mount);
+        self.contains(from) && rest.any(|it| it.last.mount == to && it.is_ancestor())
+    }
+
     /// Whether nothing acknowledged is lost by overwriting a disk whose last change is this one.
     pub fn supersedes(&self, change: &Change) -> bool {
         let past = self.past_mount(change.stamp.mount);

@@ -186,6 +186,8 @@ impl Membership {
             added
                 .iter()
                 .for_each(|new| roster.join_complete(new, &self.context.options));
+            // One that no quorum counts has nothing to drain, and must not be counted again.
+            (roster.members).retain(|it| !(it.is_evacuated() && removed.contains(&it.record.seat)));
             for member in roster
                 .members
                 .iter_mut()

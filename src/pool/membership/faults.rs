@@ -129,17 +129,22 @@ impl Membership {
 
     /// Notes that a disk has lost something that it had.
     pub fn mark_damaged(&self, link: &Link) {
+        self.distrust_if(link, |member| member.record.complete);
+    }
+
+    /// Has a disk listed again, and counts on none of its shards until then.
+    fn distrust_if(&self, link: &Link, is_news: impl FnOnce(&mut Member) -> bool) {
         let id = link.label.member;
-        let was_complete = self.update(|roster| {
-            let was_complete = roster.member(id).is_some_and(|it| it.record.complete);
-            if was_complete {
+        let is_news = self.update(|roster| {
+            let is_news = roster.member_mut(id).is_some_and(is_news);
+            if is_news {
                 self.backlog.doubt(id);
                 roster.mark_behind(id);
                 roster.doubt_shards();
             }
-            was_complete
+            is_news
         });
-        if was_complete {
+        if is_news {
             self.context.signals.want_recount();
         }
     }
@@ -147,12 +152,11 @@ impl Membership {
     /// Notes that someone else has deleted or replaced something in a disk's home.
     pub fn mark_disturbed(&self, link: &Arc<Link>) {
         let now = self.context.now();
-        self.update(|roster| {
-            _ = roster
-                .user_of(link)
-                .map(|it| it.disturbed_at.get_or_insert(now))
+        self.distrust_if(link, |member| {
+            let is_first = member.has(link) && member.disturbed_at.is_none();
+            member.disturbed_at = member.disturbed_at.or(is_first.then_some(now));
+            is_first || member.record.complete
         });
-        self.mark_damaged(link);
     }
 
     /// Notes that the other members lack a segment. One that has been opened anew since it took its
@@ -200,7 +204,9 @@ impl Membership {
     /// Declares complete the disks that lack nothing. `surplus` is the fewest shards beyond k that a
     /// segment has. If the disks have changed since the scan began, it asks for another and returns false.
     pub fn conclude_scan(&self, disks: &[Scanned], surplus: Option<isize>) -> bool {
-        let now = self.context.now();
+        for disk in disks.iter().filter(|it| it.is_disturbed) {
+            self.mark_disturbed(&disk.link);
+        }
         let is_current = self.update(|roster| {
             let mut is_current = roster.links().len() == disks.len();
             for disk in disks {
@@ -208,9 +214,6 @@ impl Membership {
                     is_current = false;
                     continue;
                 };
-                if disk.is_disturbed {
-                    member.disturbed_at.get_or_insert(now);
-                }
                 member.awaited_bytes = disk.awaited_bytes;
                 let has_missed = member.misses != disk.misses;
                 is_current &= !has_missed;

@@ -101,6 +101,11 @@ impl Member {
         self.link.is_none() && self.record.role != Role::Evacuated
     }
 
+    /// It is away, and nothing depends on it.
+    pub fn is_evacuated(&self) -> bool {
+        self.link.is_none() && self.record.role == Role::Evacuated
+    }
+
     pub fn is_full(&self) -> bool {
         self.refusal.is_some() || self.space.as_ref().is_some_and(|it| it.free_bytes == 0)
     }

@@ -46,6 +46,8 @@ pub struct Roster {
     pub epoch: u64,
     /// Too few disks were there at the start to prove that this is the newest state.
     pub is_unproven: bool,
+    /// It comes from a root that is not signed, and that only one place has.
+    pub may_be_forged: bool,
     /// Another writer, named here, has taken the pool.
     pub fenced_by: Option<String>,
     /// The seats for which another writer may be using a disk that this mount did not find.
@@ -95,6 +97,7 @@ impl Roster {
             history: Arc::new(history),
             epoch: root.name.epoch.saturating_add(1),
             is_unproven: false,
+            may_be_forged: false,
             fenced_by: None,
             contested: Vec::new(),
             has_departures: false,

@@ -232,6 +232,7 @@ impl Monitor {
                 mount: self.context.mount,
                 access: self.context.access(),
                 lacks_quorum,
+                may_be_forged: roster.may_be_forged,
                 trial_bytes: needs_trial.then(|| roster.current.full_shard_bytes()),
             };
             drop(roster);

@@ -17,6 +17,7 @@ pub const UNACCOUNTED: &str = "its root cannot be read, and may hold writes that
                                left alone; give all the disks to `qcfs mount`, or else move it elsewhere";
 
 const USED_WITHOUT_KEY: &str = "it has been written to without the key since this mount began, and is left alone; mount the pool again";
+const UNCOMPARED: &str = "it was away when this command began from a root that only one disk vouched for, and is left alone; run the command again";
 
 /// What it takes to decide, away from the pool, whether a home may be used again.
 pub struct Readmission {
@@ -27,6 +28,8 @@ pub struct Readmission {
     pub access: Access,
     /// The pool has too few disks, so another writer can have had enough.
     pub lacks_quorum: bool,
+    /// One store may have made up the history.
+    pub may_be_forged: bool,
     /// The length of a trial shard that the disk must carry first.
     pub trial_bytes: Option<usize>,
 }
@@ -80,6 +83,13 @@ impl Readmission {
                     .map_or(Reply::Rejected(UNACCOUNTED.into()), Reply::Unreadable),
             ),
             _ if matches!(self.access, Access::Read) => None,
+            _ if self.may_be_forged
+                && merged
+                    .tip(0)
+                    .is_some_and(|it| it.stamp().mount != self.mount) =>
+            {
+                Some(Reply::Rejected(UNCOMPARED.into()))
+            }
             // Any store can make up a root that is not signed.
             _ if is_overtaken
                 && merged.tip(0).is_some_and(|it| {

@@ -116,6 +116,7 @@ pub fn assemble(
         .collect();
     let (root, records) = unlocked(state, options)?;
     let mut roster = Roster::of_root(&root, history, options.clock.now())?;
+    roster.may_be_forged = !merged.trust.uncorroborated.is_empty();
     let is_unseen = |member: &&MemberRecord| {
         let may_be_in_use =
             member.role != Role::Leaving || state.root.write_set.contains(&member.id);

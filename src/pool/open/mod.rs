@@ -51,9 +51,12 @@ fn candidates<'a>(
             "the pool cannot be opened: {unknown}{source}"
         )));
     }
-    if !merged.unvouched.is_empty() && options.prefer.is_none() {
-        let disks =
-            BTreeSet::from_iter(merged.unvouched.iter().map(|&at| &search.homes[at].address));
+    // A mount with the key would sign the root's history, by which disks that return are then overwritten.
+    let signs = matches!(options.key, Key::Given(_)) && !options.read_only;
+    let uncorroborated = merged.trust.uncorroborated.iter().filter(|_| signs);
+    let doubted = merged.trust.unvouched.iter().chain(uncorroborated);
+    let disks = BTreeSet::from_iter(doubted.map(|&at| &search.homes[at].address));
+    if !disks.is_empty() && options.prefer.is_none() {
         return Err(Refusal::Unavailable(format!(
             "the root on {} was written without the key, and too few disks agree on it to rule out a forgery; give all the disks, or name one that you trust with `--prefer DISK`",
             list(disks)
@@ -111,15 +114,18 @@ fn no_root(search: &Search) -> Refusal {
     })
 }
 
-fn damaged_tail(search: &Search) -> Refusal {
+fn damaged_tail(search: &Search, traces: impl Iterator<Item = usize>) -> Refusal {
+    let traces = list(BTreeSet::from_iter(
+        traces.map(|at| &search.homes[at].address),
+    ));
     let mut homes = search.homes.iter();
     let error = homes.find_map(|home| Some((&home.address, home.read_error.as_ref()?)));
     let cause = error.map_or(String::new(), |(address, error)| {
         format!(" ({address}: {error})")
     });
     Refusal::Unavailable(format!(
-        "the newest changes to the pool are damaged on all the disks that are here{cause}; \
-         give more disks, or go on without those changes with --accept-loss"
+        "the newest changes to the pool are damaged on all the disks that are here{cause}, \
+         and what is left of them is on {traces}; give more disks, or go on without those changes with --accept-loss"
     ))
 }
 
@@ -190,7 +196,9 @@ impl Pool {
         let (mut refusal, mut partial) = (None, None);
         for Candidate { state, history } in candidates(search, &merged, options)? {
             if merged.has_gap_after(&state) && !options.accept_loss {
-                return Err(refusal.unwrap_or_else(|| damaged_tail(search)));
+                return Err(
+                    refusal.unwrap_or_else(|| damaged_tail(search, merged.ahead_of(&state)))
+                );
             }
             let pool = assemble(search, &merged, &state, history, options, mount)?;
             let roster = pool.membership.view();

@@ -1,6 +1,6 @@
 //! One group of segments: what each disk has of it, and so what is to be rebuilt.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::{Repairer, Task};
@@ -15,7 +15,7 @@ use crate::pool::{Result, SegmentId};
 const QUESTIONS_AT_ONCE: usize = 16;
 
 pub(super) struct Group {
-    number: u64,
+    pub number: u64,
     pub segments: Vec<(Segment, Arc<Coding>)>,
     pub disks: Vec<Share>,
 }
@@ -69,6 +69,18 @@ impl Share {
 }
 
 impl Group {
+    /// Of the shards that some disk has left over, those that are whole where they belong.
+    pub fn whole_copies_of_leftovers(&self) -> BTreeSet<ShardName> {
+        let leftovers = BTreeSet::from_iter(self.disks.iter().flat_map(|it| &it.leftovers));
+        let mut whole = BTreeSet::new();
+        for Share { link, arrears, .. } in self.disks.iter().filter(|_| !leftovers.is_empty()) {
+            let own = wanted(&self.segments, link).into_iter();
+            let own = own.filter(|it| arrears.holding(it.0) == Some(Holding::Whole));
+            whole.extend(own.map(|it| it.1).filter(|it| leftovers.contains(it)));
+        }
+        whole
+    }
+
     /// How many more shards than k a segment has, and which disks lack theirs.
     pub fn assess(&self, (segment, coding): &(Segment, Arc<Coding>)) -> Task {
         let (mut holders, mut cut_short, mut lacking) = (Vec::new(), Vec::new(), Vec::new());

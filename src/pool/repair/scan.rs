@@ -100,7 +100,7 @@ impl Repairer {
             let mut group = self.recall(number, &links, scan)?;
             self.complete(&mut group, scan)?;
             self.count(&group, &mut disks, &mut findings);
-            self.sweep(number, group.disks)?;
+            self.sweep(group)?;
         }
         let check = |link: &Link| link.disk.check();
         let conditions = self.ask(links.iter().map(|it| (it, check)), "checking the home")?;

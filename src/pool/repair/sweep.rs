@@ -1,10 +1,10 @@
 //! Deletes the shards that no root needs: those of a crashed mount, and those whose disk was away
 //! when they died.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Repairer;
-use super::group::Share;
+use super::group::{Group, Share};
 use crate::pool::format::segment::Segment;
 use crate::pool::format::segment::ShardName;
 use crate::pool::io::Link;
@@ -27,8 +27,13 @@ impl Repairer {
 
     /// Deletes what the disks have listed beyond the segments that the scan knew of, and what the backlog
     /// says that they failed to delete. What cannot go yet is left in the backlog.
-    pub(super) fn sweep(&self, group: u64, mut disks: Vec<Share>) -> Result<()> {
-        let backlog = self.membership.backlog();
+    pub(super) fn sweep(&self, group: Group) -> Result<()> {
+        let (backlog, whole) = (self.membership.backlog(), group.whole_copies_of_leftovers());
+        let Group {
+            number: group,
+            mut disks,
+            ..
+        } = group;
         for Share {
             link, leftovers, ..
         } in &mut disks
@@ -38,7 +43,7 @@ impl Repairer {
             leftovers.sort();
             leftovers.dedup();
         }
-        let is_swept = self.try_sweep(group, &mut disks);
+        let is_swept = self.try_sweep(group, &mut disks, &whole);
         if is_swept != Ok(true) || disks.iter().any(|it| it.arrears.is_unswept()) {
             self.state.lock().sweep_wanted = true;
         }
@@ -50,7 +55,12 @@ impl Repairer {
         is_swept.map(drop)
     }
 
-    fn try_sweep(&self, group: u64, disks: &mut [Share]) -> Result<bool> {
+    fn try_sweep(
+        &self,
+        group: u64,
+        disks: &mut [Share],
+        whole: &BTreeSet<ShardName>,
+    ) -> Result<bool> {
         let is_clean = |disks: &[Share]| disks.iter().all(|it| it.leftovers.is_empty());
         if is_clean(disks) {
             return Ok(true);
@@ -87,7 +97,15 @@ impl Repairer {
         } in disks.iter_mut()
         {
             leftovers.retain(|name| match needed.get(&(name.number, name.nonce)) {
-                Some(Some(coding)) => coding.layout.slot_of(link.label.seat) != Some(name.slot),
+                Some(Some(coding)) if coding.layout.slot_of(link.label.seat) == Some(name.slot) => {
+                    false
+                }
+                // Its slot has moved. Until the new disk has it, it stays, and is listed again by each scan.
+                Some(Some(_)) if !whole.contains(name) => {
+                    (self.membership.backlog()).doubt_group(link.label.member, group);
+                    false
+                }
+                Some(Some(_)) => true,
                 Some(None) => false,
                 None => true,
             });

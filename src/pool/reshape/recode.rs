@@ -190,6 +190,9 @@ impl Reshaper {
                 right[range.clone()].copy_from_slice(&payload[range]);
             }
             payload = right;
+            lost.retain(|it| {
+                (unproven.iter()).any(|other| it.start < other.end && other.start < it.end)
+            });
             lost.extend(unproven.into_iter().filter(|_| is_worse));
         }
         Ok((payload, lost))

@@ -78,6 +78,14 @@ impl Reshaper {
             .wish
             .spread(count, Some(old_code), old, self.context.options.chunk_bytes)
             .or_else(refuse)?;
+        // The new parity counts at once, and disks that are removed count until they have been emptied.
+        let missed = roster.members.iter().filter(|it| it.is_missed()).count();
+        if missed > spread.parity() {
+            return refuse(format!(
+                "{missed} disks are away, which is more than a parity of {} allows; repair or remove them first, and then lower the parity",
+                spread.parity()
+            ));
+        }
         let is_same = |it: &Spread| {
             (&it.code, it.narrows, it.width) == (&spread.code, spread.narrows, spread.width)
         };

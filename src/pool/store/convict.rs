@@ -269,7 +269,7 @@ impl Window<'_> {
     /// Whether two different decodings have the right hash. A store can bring that about, and only the key tells which is true.
     fn has_rivals(&mut self, sets: &[Suspects], disputed: &Blocks) -> bool {
         let mut right: Option<Buffer> = None;
-        sets.iter().take_while(|it| it.0 == 1).any(|(_, set)| {
+        sets.iter().any(|(_, set)| {
             let decoding = self.suppose(&[(set, disputed)]);
             let bytes =
                 (self.is_right(&decoding) == Some(true)).then(|| self.stored_bytes(&decoding.data));

@@ -88,21 +88,21 @@ impl<'a> Window<'a> {
             is_starved: false,
         };
         let roster = store.membership.view();
-        let helpers = (roster.members.iter())
-            .filter_map(|it| window.helper(it.link.clone()?, !it.record.complete));
+        let helpers = roster.members.iter().filter_map(|it| {
+            let slot = coding.layout.slot_of(it.record.seat)?;
+            Some(window.helper(it.link.clone()?, slot, !it.record.complete))
+        });
         window.helpers = helpers.collect();
         window
     }
 
-    fn helper(&self, link: Arc<Link>, is_behind: bool) -> Option<Helper> {
-        Some(Helper {
+    fn helper(&self, link: Arc<Link>, slot: usize, is_behind: bool) -> Helper {
+        Helper {
             slice: Slice {
                 pool: self.store.context.pool,
                 coding: self.coding.clone(),
                 geometry: self.geometry,
-                name: self
-                    .segment
-                    .shard(self.coding.layout.slot_of(link.label.seat)?),
+                name: self.segment.shard(slot),
                 blocks: self.blocks.clone(),
                 rows: None,
             },
@@ -118,10 +118,10 @@ impl<'a> Window<'a> {
             is_behind: is_behind || self.coding.layout.is_arriving(link.label.seat),
             is_slow: self.kind == ReadKind::Foreground && link.is_slow(),
             link,
-        })
+        }
     }
 
-    /// Reads what homes that are not in use have of these blocks. False if there are none.
+    /// Reads what homes that are not in use, or have lost their slot, have of these blocks. False if there are none.
     pub fn read_donors(&mut self) -> Result<bool> {
         let options = &self.store.context.options;
         let longest = match self.kind {
@@ -129,13 +129,35 @@ impl<'a> Window<'a> {
             ReadKind::Repair => options.deadline,
         };
         let members = self.helpers.len();
-        for link in self.store.monitor.donors(longest) {
-            let donor = self.helper(link, true).map(|it| Helper {
+        let (layout, roster) = (&self.coding.layout, self.store.membership.view());
+        let is_good = |it: &&Helper| it.fault().is_none();
+        let good = BTreeSet::from_iter(
+            self.helpers
+                .iter()
+                .filter(is_good)
+                .map(|it| it.slice.name.slot),
+        );
+        let may_have_moved = |slot: &usize| roster.spread.is_some() && !good.contains(slot);
+        let outsiders =
+            (roster.links().into_iter()).filter(|it| layout.slot_of(it.label.seat).is_none());
+        let mut donors = Vec::new();
+        for link in self
+            .store
+            .monitor
+            .donors(longest)
+            .into_iter()
+            .chain(outsiders)
+        {
+            // Nothing records which slot a disk once had.
+            let own = layout.slot_of(link.label.seat);
+            let slots = (0..layout.code.n())
+                .filter(|slot| own.map_or_else(|| may_have_moved(slot), |it| it == *slot));
+            donors.extend(slots.map(|slot| Helper {
                 is_donor: true,
-                ..it
-            });
-            self.helpers.extend(donor);
+                ..self.helper(link.clone(), slot, true)
+            }));
         }
+        self.helpers.extend(donors);
         self.read_everything();
         match self.is_starved {
             true => Err(Error::Unavailable),

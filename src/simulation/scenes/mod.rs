@@ -3,6 +3,7 @@
 mod donors;
 mod forgery;
 mod histories;
+mod moves;
 mod repairs;
 mod stores;
 mod time;
@@ -14,7 +15,7 @@ use crate::disk::Address;
 use crate::disk::sim::{Faults, World};
 use crate::fs::testing::SUPERUSER;
 use crate::fs::{self, Fs, InodeNumber, New, ROOT};
-use crate::pool::{self, Pool, Refusal};
+use crate::pool::{self, Blueprint, Pool, Refusal};
 
 const MIB: usize = 1 << 20;
 const WORKING: Faults = Faults {
@@ -40,17 +41,16 @@ struct Scene {
 
 impl Scene {
     fn new(spec: &str, n: usize, seed: u64) -> Self {
+        Self::of(&Blueprint::of(spec), n, seed)
+    }
+
+    fn of(blueprint: &Blueprint, n: usize, seed: u64) -> Self {
         let disk = |index| Address::of_path(format!("/d{index}").into());
         let scene = Self {
             world: World::new(seed),
             disks: (0..n).map(disk).collect(),
         };
-        Pool::format(
-            &scene.disks,
-            &crate::pool::Blueprint::of(spec),
-            &scene.options(u64::MAX),
-        )
-        .unwrap();
+        Pool::format(&scene.disks, blueprint, &scene.options(u64::MAX)).unwrap();
         scene
     }
 
