@@ -200,7 +200,8 @@ impl Fs {
         Ok(node)
     }
 
-    /// How many of the first bytes of a write need no free space. Scraps of a block would cost more than was kept.
+    /// How many of the first bytes of a write need no free space. Scraps of a block would cost more than was kept,
+    /// but for the one at its end: the kernel sends the start of an unaligned write by itself.
     pub(super) fn claimed_prefix(&self, ino: InodeNumber, range: Range<u64>) -> pool::Result<u64> {
         let claims = self.view(|txn| match txn.record::<Inode>(Key::Inode(ino))? {
             Some(inode) if !ino.is_frozen() => {
@@ -213,7 +214,8 @@ impl Fs {
             |end, it| if it.start <= end { it.end } else { end },
         );
         let len = end.min(range.end) - range.start;
-        Ok(if len >= BLOCK_BYTES || end <= range.end {
+        let ends_block = range.end.is_multiple_of(BLOCK_BYTES);
+        Ok(if len >= BLOCK_BYTES || end <= range.end || ends_block {
             len
         } else {
             0

@@ -94,6 +94,11 @@ impl Fs {
         let mut live = Vec::new();
         let mut live_bytes = 0;
         for span in std::iter::from_fn(|| plan.spans.pop()).take(STEP_SPANS) {
+            // A snapshot may have been taken since the plan was made.
+            if self.pool().is_held(span.extent.place.segment)? {
+                plan.found_live = true;
+                continue;
+            }
             let parts = self.view(|txn| span.live(txn))?;
             live_bytes += parts.iter().map(Span::len).sum::<usize>();
             live.extend(parts);

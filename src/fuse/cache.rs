@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use fuser::Notifier;
 
-use crate::fs::InodeNumber;
+use crate::fs::{Fs, InodeNumber};
 
 pub enum Cached {
     /// Its attributes, and its contents or listing.
@@ -20,8 +20,13 @@ pub enum Cached {
 pub struct KernelCache(OnceLock<Notifier>);
 
 impl KernelCache {
-    pub fn connect(&self, notifier: Notifier) {
-        let _ = self.0.set(notifier);
+    pub fn connect(&self, notifier: Notifier, fs: &Fs) {
+        let _ = self.0.set(notifier.clone());
+        // A check has a thread of its own, which may wait for the kernel's locks.
+        fs.listen_to_fixes(Box::new(move |ino, name| {
+            let name = name.map(|it| Cached::Name(ino, it.into()));
+            invalidate(&notifier, name.into_iter().chain([Cached::Inode(ino)]));
+        }));
     }
 
     /// Waits for no other request, so it may come before a reply.
@@ -44,18 +49,20 @@ impl KernelCache {
             return;
         };
         let thread = std::thread::Builder::new().name("invalidate".into());
-        let started = thread.spawn(move || {
-            for cached in stale {
-                let _ = match cached {
-                    Cached::Inode(ino) => notifier.inval_inode(ino.into(), 0, 0),
-                    Cached::Name(parent, name) => {
-                        notifier.inval_entry(parent.into(), OsStr::from_bytes(&name))
-                    }
-                };
-            }
-        });
+        let started = thread.spawn(move || invalidate(&notifier, stale));
         if let Err(error) = started {
             tracing::warn!("the kernel may not show a change whose sync failed: {error}");
         }
+    }
+}
+
+fn invalidate(notifier: &Notifier, stale: impl IntoIterator<Item = Cached>) {
+    for cached in stale {
+        let _ = match cached {
+            Cached::Inode(ino) => notifier.inval_inode(ino.into(), 0, 0),
+            Cached::Name(parent, name) => {
+                notifier.inval_entry(parent.into(), OsStr::from_bytes(&name))
+            }
+        };
     }
 }

@@ -23,7 +23,7 @@ pub fn mount(
 ) -> io::Result<BackgroundSession> {
     let requests = Requests::new(state.clone());
     let start = |session: Session<Requests>| {
-        state.cache.connect(session.notifier());
+        state.cache.connect(session.notifier(), &state.fs);
         session.spawn()
     };
     let device = File::options().read(true).write(true).open("/dev/fuse");

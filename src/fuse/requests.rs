@@ -151,10 +151,10 @@ impl Filesystem for Requests {
             Some(found) => self.reply_entry(reply, found),
             // Inode 0 lets the kernel remember that the name is not there.
             None => {
-    let may_appear = InodeNumber::from(parent) == InodeNumber::SNAPSHOTS || name.as_bytes() == SNAPSHOTS_NAME;
-    let none = attr(&bare(InodeNumber(0), libc::S_IFREG));
-    reply.entry(if may_appear { &Duration::ZERO } else { &LIFETIME }, &none, fuser::Generation(0));
-}
+                let may_appear = InodeNumber::from(parent) == InodeNumber::SNAPSHOTS || name.as_bytes() == SNAPSHOTS_NAME;
+                let none = attr(&bare(InodeNumber(0), libc::S_IFREG));
+                reply.entry(if may_appear { &Duration::ZERO } else { &LIFETIME }, &none, fuser::Generation(0));
+            }
         }
     }
 

@@ -55,6 +55,28 @@ fn a_claim_lasts_and_its_first_writes_fit_in_a_full_pool() {
 }
 
 #[test]
+fn unaligned_writes_into_a_claim_fit_in_a_full_pool() {
+    require!(Fuse, Root);
+    let (pool, _volumes) = on_volumes(&[60, 70, 80]);
+    let mut pool = made_with(pool, &["--parity", "1"]);
+    let (file, bytes) = (
+        File::create(pool.path("claim")).unwrap(),
+        seeded(1, 300 * 20_000),
+    );
+    fallocate(&file, FallocateFlags::empty(), 0, bytes.len() as u64).unwrap();
+    fill(&pool.path("greedy"));
+    let mut pieces = Vec::from_iter(bytes.chunks(20_000).zip((0..).step_by(20_000)));
+    fastrand::Rng::with_seed(1).shuffle(&mut pieces);
+    for (piece, offset) in pieces {
+        file.write_all_at(piece, offset).unwrap();
+    }
+    file.sync_all().unwrap();
+    drop(file);
+    pool.remount();
+    assert!(fs::read(pool.path("claim")).unwrap() == bytes);
+}
+
+#[test]
 fn truncating_punching_and_deleting_give_a_claim_back() {
     require!(Fuse);
     let (pool, mib) = (Pool::new(2).mounted(), MIB as u64);

@@ -54,6 +54,13 @@ impl Fix {
         matches!(self, Self::None | Self::Reap(_) | Self::Dangling(_))
     }
 
+    pub fn may_delete(&self) -> bool {
+        matches!(
+            self,
+            Self::Pool(Correction::Unowned(_) | Correction::Live(_, ..0))
+        )
+    }
+
     /// The lowest go first, and the pool is checked again before the next: a name that is mended changes counts.
     pub fn rank(&self) -> Option<u8> {
         match self {
@@ -65,6 +72,14 @@ impl Fix {
             _ => Some(3),
         }
     }
+}
+
+/// An entry with its directory and its cookie.
+type Listed = (InodeNumber, u64, Entry);
+
+fn is_listed(txn: &mut Txn<'_>, (parent, cookie, entry): &Listed) -> Result<bool> {
+    let found = txn.record::<Entry>(Key::Cookie(*parent, *cookie))?;
+    Ok(found.is_some_and(|it| it.ino == entry.ino))
 }
 
 fn shifted(now: u64, recorded: u64, found: u64) -> u64 {
@@ -146,11 +161,13 @@ impl Fs {
             let mut node = txn.node(ino)?;
             body(txn, &mut node)?;
             Ok(txn.save(&node)?)
-        })
+        })?;
+        self.announce_fix(ino, None);
+        Ok(())
     }
 
-    /// Each with its directory and its cookie.
-    fn entries_of(&self, ino: InodeNumber) -> Result<Vec<(InodeNumber, u64, Entry)>> {
+    /// A rename meanwhile may show as two entries, or as none.
+    fn entries_of(&self, ino: InodeNumber) -> Result<Vec<Listed>> {
         let mut entries = Vec::new();
         self.for_each_entry_in(None, |key, value| {
             if let (Key::Cookie(parent, cookie), Ok(entry)) =
@@ -163,10 +180,12 @@ impl Fs {
         Ok(entries)
     }
 
+    /// Does nothing if the entry that is to be kept has gone.
     fn remove_entry(
         &self,
         ino: InodeNumber,
-        (parent, cookie, entry): &(InodeNumber, u64, Entry),
+        (parent, cookie, entry): &Listed,
+        kept: Option<&Listed>,
     ) -> Result<()> {
         let node = Node {
             ino,
@@ -183,11 +202,15 @@ impl Fs {
                 },
                 txn.now(),
             );
-            if find(txn, parent.ino, &entry.name)? == Some(link) {
+            if find(txn, parent.ino, &entry.name)? == Some(link)
+                && kept.map_or(Ok(true), |it| is_listed(txn, it))?
+            {
                 detach(txn, parent, &entry.name, link, &node, now);
             }
             Ok(())
-        })
+        })?;
+        self.announce_fix(*parent, Some(&entry.name));
+        Ok(())
     }
 
     /// Gives an inode that has no name one in `/lost+found`.
@@ -205,9 +228,10 @@ impl Fs {
         let home = self
             .lookup(ROOT, LOST_AND_FOUND)?
             .map_or_else(|| self.create(&caller, ROOT, LOST_AND_FOUND, &new), Ok)?;
+        self.announce_fix(ROOT, Some(LOST_AND_FOUND));
+        let name = format!("#{}", ino.0);
         self.mend_node(ino, |txn, node| {
-            let (mut home, name, now) =
-                (txn.directory(home.ino)?, format!("#{}", ino.0), txn.now());
+            let (mut home, now) = (txn.directory(home.ino)?, txn.now());
             if find(txn, home.ino, name.as_bytes())?.is_none() && node.inode.links > 0 {
                 node.inode.links = if node.inode.is_directory() {
                     node.inode.links
@@ -217,7 +241,9 @@ impl Fs {
                 attach(txn, &mut home, name.as_bytes(), node, None, now)?;
             }
             Ok(txn.save(&home)?)
-        })
+        })?;
+        self.announce_fix(home.ino, Some(name.as_bytes()));
+        Ok(())
     }
 
     /// A directory has one name, which leads from the root.
@@ -234,14 +260,16 @@ impl Fs {
             .map(|at| entries.remove(at));
         entries
             .iter()
-            .try_for_each(|it| self.remove_entry(ino, it))?;
-        let Some((parent, cookie, _)) = kept else {
+            .try_for_each(|it| self.remove_entry(ino, it, kept.as_ref()))?;
+        let Some(kept) = kept else {
             return self.adopt(ino);
         };
         self.mend_node(ino, |txn, node| {
-            (node.inode.parent, node.inode.cookie, node.inode.links) =
-                (parent, cookie, node.inode.links.max(2));
-            txn.remove(Key::Orphan(ino));
+            if is_listed(txn, &kept)? {
+                (node.inode.parent, node.inode.cookie, node.inode.links) =
+                    (kept.0, kept.1, node.inode.links.max(2));
+                txn.remove(Key::Orphan(ino));
+            }
             Ok(())
         })
     }
@@ -254,7 +282,9 @@ impl Fs {
                 cookie,
                 ref name,
                 ino,
-            } => self.mend(|txn| mend_name(txn, parent, Link { ino, cookie }, name)),
+            } => self
+                .mend(|txn| mend_name(txn, parent, Link { ino, cookie }, name))
+                .map(|()| self.announce_fix(parent, Some(name))),
             Fix::Names { ino, .. } if self.node(ino)?.inode.is_directory() => {
                 self.place_directory(ino)
             }
@@ -304,7 +334,7 @@ impl Fs {
             Fix::Dangling(ino) => self
                 .entries_of(ino)?
                 .iter()
-                .try_for_each(|it| self.remove_entry(ino, it)),
+                .try_for_each(|it| self.remove_entry(ino, it, None)),
             Fix::Pool(correction) => {
                 self.pool().correct(correction);
                 Ok(())

@@ -222,7 +222,8 @@ impl<'a> Pass<'a> {
         } = std::mem::take(&mut self.owner);
         let number = ino.0;
         let Some(inode) = inode else {
-            if number > 0 {
+            // One that is there and makes no sense has been reported.
+            if number > 0 && self.index.get(&Key::Inode(ino).encode())?.is_none() {
                 (self.report)(
                     "inode",
                     format!("inode {number} is gone, and some of what it held is left"),

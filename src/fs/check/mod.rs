@@ -6,7 +6,7 @@ mod fix;
 mod index;
 mod sieve;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use self::fix::Fix;
 use self::index::{Claimed, Pass};
 use self::sieve::Sieve;
-use super::Fs;
+use super::{Fs, InodeNumber};
 use crate::meta::FrozenIndex;
 use crate::meta::keys::Key;
 use crate::pool::status::Progress;
@@ -52,8 +52,12 @@ pub enum Checking {
     Failed(String),
 }
 
+/// Hears of each inode that a fix has changed, or of a name in it.
+pub type FixListener = Box<dyn Fn(InodeNumber, Option<&[u8]>) + Send + Sync>;
+
 #[derive(Default)]
 pub struct Checker {
+    listener: OnceLock<FixListener>,
     state: Mutex<Option<Checking>>,
     ended: Condvar,
 }
@@ -148,6 +152,17 @@ impl Round {
 }
 
 impl Fs {
+    /// For whoever caches what a fix may change. Only the first call counts.
+    pub fn listen_to_fixes(&self, listener: FixListener) {
+        let _ = self.checker.listener.set(listener);
+    }
+
+    fn announce_fix(&self, ino: InodeNumber, name: Option<&[u8]>) {
+        if let Some(listener) = self.checker.listener.get() {
+            listener(ino, name);
+        }
+    }
+
     /// Starts a check on a thread of its own.
     pub fn start_check(self: &Arc<Self>, fixes: bool) -> Result<(), Refusal> {
         if fixes && self.is_read_only() {
@@ -237,12 +252,15 @@ impl Fs {
                     is_truncated: found.len() == MOST_FINDINGS,
                 });
             }
-            // What refers to a segment that has no account may yet be read by hand.
-            let may_delete = !has_loss;
             for (finding, fix) in found.iter().filter(|it| it.1.rank() == rank) {
                 if !fixed.contains(finding) {
-                    let is_barred = matches!(fix, Fix::Pool(Correction::Unowned(_))) && !may_delete;
-                    if !is_barred && let Err(super::Error::Pool(error)) = self.apply_fix(fix) {
+                    // What a lost record refers to may yet be read by hand.
+                    let is_barred = has_loss && fix.may_delete();
+                    // The next round finds again what a bad record has stopped.
+                    if !is_barred
+                        && let Err(super::Error::Pool(error)) = self.apply_fix(fix)
+                        && error != Error::BAD_RECORD
+                    {
                         return Err(error.into());
                     }
                     fixed.push(finding.clone());

@@ -303,3 +303,36 @@ fn no_correction_takes_from_a_snapshot() {
     scene.fs.commit().unwrap();
     assert!(old() == before);
 }
+
+#[test]
+fn a_record_that_makes_no_sense_stops_no_other_fix_and_frees_nothing() {
+    let scene = Scene::new();
+    scene.fs.delete_snapshot(b"old").unwrap();
+    scene.tamper(|txn| {
+        txn.put(&Key::Inode(scene.inner).encode(), vec![9]);
+        txn.put(&Key::Extent(scene.file, 50_000).encode(), vec![0xff]);
+        Ok(())
+    });
+    scene.remove(Key::Claimant(scene.file));
+    let findings = scene.fs.check(true).unwrap().findings;
+    let is_fixed = |kind| findings.iter().find(|it| it.kind == kind).unwrap().is_fixed;
+    assert!(is_fixed("marker") && !is_fixed("record") && !is_fixed("live-count"));
+    testing::settle(&scene.fs);
+    let mut bytes = vec![0; scene.place.len as usize];
+    scene.fs.pool().read(scene.place, &mut bytes).unwrap();
+    assert!(bytes == testing::contents(1, 50_000)[10..]);
+}
+
+#[test]
+fn whoever_caches_hears_of_what_a_fix_changes() {
+    let (scene, heard) = (Scene::new(), Arc::new(parking_lot::Mutex::new(Vec::new())));
+    let own = heard.clone();
+    (scene.fs).listen_to_fixes(Box::new(move |ino, name| {
+        own.lock().push((ino, name.map(Vec::from)))
+    }));
+    scene.edit(scene.file, |inode| inode.size = 5);
+    scene.remove(Key::Name(ROOT, b"outer"));
+    scene.is_mended();
+    let heard = heard.lock();
+    assert!(heard.contains(&(scene.file, None)) && heard.contains(&(ROOT, Some(b"outer".into()))));
+}
