@@ -9,6 +9,7 @@ mod recovery;
 mod run;
 mod scenes;
 mod seeking;
+mod shapes;
 mod snapshots;
 mod trouble;
 
