@@ -18,8 +18,10 @@ const MOST_LAYOUTS: usize = 2048;
 const HEIGHT_DIVISOR: u64 = 32;
 const MOST_HEIGHT_BYTES: u64 = 64 << 30;
 /// Where there is a choice, each disk is in so many layouts that take data. They vary, so all the other disks
-/// help when it is lost.
-const OPEN_PER_DISK: usize = 16;
+/// help when it is lost. With fewer, chance gives some of them twice their share.
+const OPEN_PER_DISK: usize = 64;
+/// Leaves room for those that have reached their height.
+const MOST_OPEN: usize = MOST_LAYOUTS / 4;
 
 /// A segment that needs a layout.
 pub struct Arrival<'a> {
@@ -143,7 +145,7 @@ impl Roster {
         let wants_more = stripe.has_choice()
             && class == Class::Bulk
             && !is_crowded
-            && open.len() < OPEN_PER_DISK * self.members.len() / n;
+            && open.len() < MOST_OPEN.min(OPEN_PER_DISK * self.members.len() / n);
         let merit = |it: &&Arc<Coding>| stripe.fullness(&it.layout.seats);
         let best = (open
             .into_iter()
