@@ -1,11 +1,9 @@
 //! An open disk with its queue, and how fast it has been.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use std::time::Duration;
-
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::queue::KEPT_THREADS;
 use super::turns::{Turns, UserRead, in_background, is_background};
@@ -38,6 +36,7 @@ pub struct Link {
     /// What its label says, unless that is missing or damaged. The next root puts it right.
     labelled: Mutex<Option<Format>>,
     speed: Mutex<Speed>,
+    space: Mutex<Measurements>,
     turns: Arc<Turns>,
     /// Between those repeats, which together stay well within the deadline.
     shortage_pause: Duration,
@@ -55,6 +54,14 @@ struct Speed {
     quickest: Option<Duration>,
 }
 
+/// Of the free space. They overlap, and the one that began last has seen the most writes.
+#[derive(Default)]
+struct Measurements {
+    begun: u64,
+    newest: u64,
+    space: Option<disk::Space>,
+}
+
 impl Link {
     pub fn new(label: Label, address: &Address, disk: Arc<dyn Disk>, options: &Options) -> Self {
         let threads = if disk.reach() == Reach::Local { 8 } else { 16 };
@@ -67,6 +74,7 @@ impl Link {
             roots: Mutex::default(),
             labelled: Mutex::default(),
             speed: Mutex::default(),
+            space: Mutex::default(),
             turns: Arc::default(),
             shortage_pause: options.patience() / SHORTAGE_RETRIES,
         }
@@ -150,6 +158,23 @@ impl Link {
     /// Fails the calls that are under way, and all later ones.
     pub fn close(&self) {
         self.queue.close();
+    }
+
+    /// Asks the disk how much room it has.
+    pub fn measure_space(&self) -> disk::Result<()> {
+        let mut measurements = self.space.lock();
+        measurements.begun += 1;
+        let number = measurements.begun;
+        let space = MutexGuard::unlocked(&mut measurements, || self.disk.space())?;
+        if number > measurements.newest {
+            (measurements.newest, measurements.space) = (number, space);
+        }
+        Ok(())
+    }
+
+    /// By the newest measurement.
+    pub fn space(&self) -> Option<disk::Space> {
+        self.space.lock().space.clone()
     }
 
     /// Notes that a root may be on the disk.

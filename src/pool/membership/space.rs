@@ -250,15 +250,16 @@ impl Membership {
             .fold(0, |sum, it| sum.saturating_add(it.used_bytes))
     }
 
-    pub fn note_space(&self, link: &Arc<Link>, space: Option<disk::Space>) {
-        self.update(|roster| _ = roster.user_of(link).map(|it| it.space = space));
+    /// Takes on a disk's newest measurement, which may be later than the caller's own.
+    pub fn note_space(&self, link: &Arc<Link>) {
+        self.update(|roster| _ = roster.user_of(link).map(|it| it.space = link.space()));
     }
 
     /// Notes that shards have been deleted from a disk, which may have made room.
-    pub fn note_deletion(&self, link: &Arc<Link>, space: Option<disk::Space>) {
+    pub fn note_deletion(&self, link: &Arc<Link>) {
         self.update(|roster| {
             if let Some(member) = roster.user_of(link) {
-                member.space = space;
+                member.space = link.space();
                 member.refusal.iter_mut().for_each(Backoff::hasten);
             }
         });

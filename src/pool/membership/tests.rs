@@ -55,7 +55,9 @@ fn disks_on_one_volume_share_its_room_and_a_refusal_leaves_none() {
                 total_bytes: 0,
                 free_bytes: 4100 * 100,
             };
-            rig.membership.note_space(&rig.link(disk), Some(space));
+            let link = rig.link(disk);
+            rig.membership
+                .update(|roster| roster.user_of(&link).unwrap().space = Some(space));
         }
         rig.membership.room_bytes()
     };

@@ -35,7 +35,7 @@ pub enum Call {
 }
 
 pub enum Reply {
-    Checked(Condition, Option<disk::Space>),
+    Checked(Condition),
     Looked(Survey),
     Opened(Box<Home>),
     Created(Box<Home>, Survey),

@@ -23,7 +23,7 @@ pub use readmission::{DIVERGED, UNACCOUNTED};
 
 use super::context::Context;
 use super::damage::DamageLog;
-use super::io::Batch;
+use super::io::{Batch, Link};
 use super::membership::{Membership, Roster};
 use super::{Error, Result};
 use crate::disk::DiskError;
@@ -100,11 +100,11 @@ impl Monitor {
         let mut batch = Batch::within(options, options.patience());
         let links = self.membership.view().links();
         for link in links {
-            link.call(&mut batch, link.clone(), |link| link.disk.space());
+            link.call(&mut batch, link.clone(), Link::measure_space);
         }
-        for (link, space) in batch.finish() {
-            match space {
-                Ok(space) => self.membership.note_space(&link, space),
+        for (link, measured) in batch.finish() {
+            match measured {
+                Ok(()) => self.membership.note_space(&link),
                 Err(DiskError::TimedOut | DiskError::Full) => {}
                 // Otherwise a full disk that has gone would keep the pool full.
                 Err(error) => self

@@ -59,8 +59,8 @@ impl Monitor {
         let membership = &self.membership;
         while let Some((call, reply)) = calls.batch.next_of_all(Some(until)) {
             match (call, reply) {
-                (Call::Check(link), Ok(Reply::Checked(condition, space))) => {
-                    membership.note_space(&link, space);
+                (Call::Check(link), Ok(Reply::Checked(condition))) => {
+                    membership.note_space(&link);
                     if condition == Condition::Disturbed {
                         membership.mark_disturbed(&link);
                     }
@@ -162,11 +162,10 @@ impl Monitor {
                 let read_only = options.read_only;
                 link.call(&mut calls.batch, Call::Check(link.clone()), move |link| {
                     let condition = link.disk.check()?;
-                    let space = link
-                        .disk
-                        .space()
-                        .or_else(|error| if read_only { Ok(None) } else { Err(error) });
-                    Ok(Reply::Checked(condition, space?))
+                    match link.measure_space() {
+                        Err(error) if !read_only => Err(error),
+                        _ => Ok(Reply::Checked(condition)),
+                    }
                 });
             }
         }

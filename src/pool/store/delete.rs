@@ -97,7 +97,7 @@ impl SegmentStore {
             for (link, names) in round {
                 link.call(&mut batch, (link.clone(), names.clone()), move |link| {
                     link.disk.delete_all(&names)?;
-                    link.disk.space()
+                    link.measure_space()
                 });
             }
             for ((link, names), result) in batch.finish() {
@@ -108,7 +108,7 @@ impl SegmentStore {
                         .note_undeleted(link.label.member, shard);
                 }
                 match result {
-                    Ok(space) => self.membership.note_deletion(&link, space),
+                    Ok(()) => self.membership.note_deletion(&link),
                     Err(DiskError::Full) => {}
                     Err(error) => self.membership.fail_write(&link, &error, "deleting"),
                 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::SegmentStore;
 use super::encode::encode;
-use crate::disk::{self, Buffer, DiskError};
+use crate::disk::{Buffer, DiskError};
 use crate::pool::format::segment::{Kind, Segment, ShardName};
 use crate::pool::io::{Batch, Link};
 use crate::pool::membership::Arrival;
@@ -18,7 +18,7 @@ use crate::pool::{Error, Result, SegmentId};
 /// Each with its slot and its disk.
 pub(super) type Shards = Vec<(usize, Arc<Link>, Arc<Buffer>)>;
 /// Shards that are being written.
-pub(super) type PendingShards = Batch<(Arc<Link>, ShardName), Option<disk::Space>>;
+pub(super) type PendingShards = Batch<(Arc<Link>, ShardName), ()>;
 /// The segments whose shards may be on the disks though the catalog does not list them, by number and nonce.
 pub(super) type InFlight = Arc<Mutex<BTreeMap<(SegmentId, u64), Segment>>>;
 
@@ -181,7 +181,7 @@ impl SegmentStore {
             let name = segment.shard(slot);
             link.call(&mut batch, (link.clone(), name), move |link| {
                 link.disk.put_and_flush(&name.path(), &shard)?;
-                link.disk.space()
+                link.measure_space()
             });
         }
         batch
@@ -192,8 +192,8 @@ impl SegmentStore {
         let mut outcome = PutOutcome::default();
         while let Some(((link, name), result)) = shards.next_of_all(None) {
             match result {
-                Ok(space) => {
-                    self.membership.note_space(&link, space);
+                Ok(()) => {
+                    self.membership.note_space(&link);
                     self.membership.note_written(&link, name);
                     outcome.holders.push(link);
                 }

@@ -101,3 +101,26 @@ fn a_payload_shows_only_whole_appends_to_a_reader_on_another_thread() {
         }
     });
 }
+
+#[test]
+fn the_room_that_an_earlier_put_saw_does_not_replace_that_of_a_later_one() {
+    let (rig, data) = (Rig::new(), bytes(0, 100_000));
+    rig.at(0, |it| {
+        it.hardware.capacity_bytes = Some(it.used_bytes() + (1 << 20))
+    });
+    let [earlier, later] = [0, 1].map(|number| {
+        let stored = put::Stored {
+            number: crate::pool::SegmentId(number),
+            kind: Kind::Data,
+            bytes: &data,
+            has_table: false,
+        };
+        rig.store().start_put(stored, None, &[]).unwrap()
+    });
+    for put in [later, earlier] {
+        rig.store().finish_put(put).unwrap();
+    }
+    let noted = rig.membership.room_bytes();
+    rig.monitor().measure_space();
+    assert!(noted == rig.membership.room_bytes() && noted < 2 << 20);
+}
