@@ -172,3 +172,20 @@ fn a_disk_that_returns_is_listed_unless_it_is_known_to_be_as_it_left() {
         assert_whole(&rig);
     }
 }
+
+#[test]
+fn a_read_does_not_look_for_its_shard_on_a_disk_that_is_being_filled() {
+    let (rig, data) = (Rig::new(), bytes(0, 4096));
+    let (segment, place) = rig.keep(&data);
+    rig.commit().unwrap();
+    rig.at(0, |place| place.destroy());
+    rig.repairer().request(&[]).unwrap();
+    assert!(rig.membership.view().members[0].is_behind());
+    let mut out = vec![0; data.len()];
+    let read = || {
+        (rig.store()
+            .read(&segment, place, &mut out, &**rig.catalog()))
+        .unwrap()
+    };
+    assert!(rig.operations(0, read).is_empty() && out == data);
+}

@@ -32,6 +32,8 @@ pub struct Helper {
     pub combined: Option<(Fetch, Option<Vec<Buffer>>)>,
     pub may_combine: bool,
     pub is_behind: bool,
+    /// Its disk began empty, and is being filled.
+    pub is_new: bool,
     pub is_slow: bool,
 }
 
@@ -115,7 +117,8 @@ impl Helper {
         let is_local = self.link.disk.reach() == Reach::Local;
         let is_repair = kind == ReadKind::Repair;
         let counts_traffic = !is_local || (is_repair && save_traffic);
-        let factor = if self.is_behind && (is_repair || !is_local || self.link.is_busy()) {
+        let is_costly = || is_repair || !is_local || self.is_new || self.link.is_busy();
+        let factor = if self.is_behind && is_costly() {
             BEHIND_FACTOR
         } else {
             1

@@ -1,6 +1,8 @@
 //! The same blocks of every symbol of a segment: asks the disks for what the planner wants, and
 //! plans again whenever one of them lets it down.
 
+mod donors;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,8 +16,7 @@ use crate::disk::blocks::stored_len;
 use crate::disk::{self, Buffer, DiskError, Reach};
 use crate::pool::format::geometry::Geometry;
 use crate::pool::format::segment::Segment;
-use crate::pool::io::is_background;
-use crate::pool::io::{Batch, Link, mark_slow_disks};
+use crate::pool::io::{Batch, Link, is_background, mark_slow_disks};
 use crate::pool::membership::Coding;
 use crate::pool::{Error, Result};
 
@@ -90,7 +91,10 @@ impl<'a> Window<'a> {
         let roster = store.membership.view();
         let helpers = roster.members.iter().filter_map(|it| {
             let slot = coding.layout.slot_of(it.record.seat)?;
-            Some(window.helper(it.link.clone()?, slot, !it.record.complete))
+            Some(Helper {
+                is_new: it.rebuilding,
+                ..window.helper(it.link.clone()?, slot, !it.record.complete)
+            })
         });
         window.helpers = helpers.collect();
         window
@@ -112,56 +116,13 @@ impl<'a> Window<'a> {
             has_bad_header: false,
             has_let_down: false,
             is_donor: false,
+            is_new: false,
             asked: 0,
             combined: None,
             may_combine: self.kind == ReadKind::Repair && link.disk.reach() != Reach::Store,
             is_behind: is_behind || self.coding.layout.is_arriving(link.label.seat),
             is_slow: self.kind == ReadKind::Foreground && link.is_slow(),
             link,
-        }
-    }
-
-    /// Reads what homes that are not in use, or have lost their slot, have of these blocks. False if there are none.
-    pub fn read_donors(&mut self) -> Result<bool> {
-        let options = &self.store.context.options;
-        let longest = match self.kind {
-            ReadKind::Foreground => options.patience(),
-            ReadKind::Repair => options.deadline,
-        };
-        let members = self.helpers.len();
-        let (layout, roster) = (&self.coding.layout, self.store.membership.view());
-        let is_good = |it: &&Helper| it.fault().is_none();
-        let good = BTreeSet::from_iter(
-            self.helpers
-                .iter()
-                .filter(is_good)
-                .map(|it| it.slice.name.slot),
-        );
-        let may_have_moved = |slot: &usize| roster.spread.is_some() && !good.contains(slot);
-        let outsiders =
-            (roster.links().into_iter()).filter(|it| layout.slot_of(it.label.seat).is_none());
-        let mut donors = Vec::new();
-        for link in self
-            .store
-            .monitor
-            .donors(longest)
-            .into_iter()
-            .chain(outsiders)
-        {
-            // Nothing records which slot a disk once had.
-            let own = layout.slot_of(link.label.seat);
-            let slots = (0..layout.code.n())
-                .filter(|slot| own.map_or_else(|| may_have_moved(slot), |it| it == *slot));
-            donors.extend(slots.map(|slot| Helper {
-                is_donor: true,
-                ..self.helper(link.clone(), slot, true)
-            }));
-        }
-        self.helpers.extend(donors);
-        self.read_everything();
-        match self.is_starved {
-            true => Err(Error::Unavailable),
-            false => Ok(self.helpers.len() > members),
         }
     }
 
