@@ -124,12 +124,13 @@ impl DamageLog {
         if let Some(lost) = lost.clone().filter(|_| state.lost.len() < MOST_SEGMENTS) {
             state.lost.insert(segment, lost);
         }
-        state.recoveries += u64::from(known.is_some() && lost.is_none());
+        let is_recovered = known.is_some() && lost.is_none();
+        state.recoveries += u64::from(is_recovered);
         drop(state);
         if known.is_none() && lost.is_some() {
             tracing::error!("part of segment {segment} is damaged beyond repair: {cause}");
         }
-        if known.is_some() && lost.is_none() {
+        if is_recovered {
             self.note_relief();
         }
         if known != lost {

@@ -114,7 +114,7 @@ impl Trust {
         if !is_encrypted(pool) || roots.iter().all(is_signed) {
             return Self::default();
         }
-        let mut copies = copies(pool, disks, std::mem::take(roots));
+        let copies = copies(pool, disks, std::mem::take(roots));
         let everyone = BTreeSet::from_iter(copies.iter().flat_map(|it| it.1.iter().copied()));
         let is_corroborated = |(read, holders): &(Read, BTreeSet<usize>)| {
             let members = read.0.vault.iter().flat_map(|it| it.members());
@@ -124,27 +124,25 @@ impl Trust {
             let places = holders.iter().map(|&it| disks[it]).filter(is_known);
             BTreeSet::from_iter(places.map(|it| &it.address)).len() > 1
         };
-        let is_vouched_for = |(read, holders): &(Read, BTreeSet<usize>)| {
-            is_signed(read) || holders.iter().any(|&it| disks[it].is_vouched_for)
+        let is_vouched_for = |(_, holders): &(Read, BTreeSet<usize>)| {
+            holders.iter().any(|&it| disks[it].is_vouched_for)
         };
-        let signed = copies.iter().filter(|it| is_signed(&it.0));
-        let signed = Vec::from_iter(signed.map(|it| it.0.0.clone()));
-        let is_outrun = |vault: &Vault| signed.iter().any(|it| has_outrun(it, vault, &has_record));
+        let (signed, unsigned): (Vec<_>, Vec<_>) =
+            copies.into_iter().partition(|it| is_signed(&it.0));
+        let is_outrun = |vault: &Vault| {
+            (signed.iter()).any(|((root, _), _)| has_outrun(root, vault, &has_record))
+        };
         let is_believed = |copy @ (read, holders): &(Read, BTreeSet<usize>)| {
             is_vouched_for(copy)
                 || ((is_corroborated(copy) || *holders == everyone)
                     && !read.0.vault.as_deref().is_some_and(is_outrun))
         };
-        copies.sort_by_key(|it| !is_signed(&it.0));
-        let (believed, doubted): (Vec<_>, Vec<_>) = copies.into_iter().partition(is_believed);
+        let (believed, doubted): (Vec<_>, Vec<_>) = unsigned.into_iter().partition(is_believed);
         let mut trust = Self::default();
-        if believed
-            .iter()
-            .any(|it| !is_vouched_for(it) && it.1 == everyone && !is_corroborated(it))
-        {
+        if !(believed.iter()).all(|it| is_vouched_for(it) || is_corroborated(it)) {
             trust.uncorroborated.extend(&everyone);
         }
-        for (read, _) in believed {
+        for (read, _) in signed.into_iter().chain(believed) {
             if roots.iter().all(|it| it.0.name != read.0.name) {
                 roots.push(read);
             }
