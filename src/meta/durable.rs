@@ -9,9 +9,10 @@ use crate::pool::{Committer, Error, Result, Urgency};
 
 /// This many bytes of changes are committed early, and twice as much makes their authors wait.
 const DIRTY_LIMIT_BYTES: usize = 4 << 20;
-/// With little space left, a commit must fit in the disks' reserves.
-const LOW_SPACE_DIRTY_LIMIT_BYTES: usize = 256 << 10;
-const LOW_SPACE_BYTES: u64 = 256 << 20;
+/// A change may rewrite a whole page, so with little space left the limit is this part of it.
+const FREE_BYTES_PER_DIRTY_BYTE: u64 = 64;
+/// With no space left, a commit must fit in the disks' reserves.
+const LEAST_DIRTY_LIMIT_BYTES: usize = 256 << 10;
 const MAX_KEYS_PER_RECORD: usize = 8192;
 const STAGED_FROM_KEYS: usize = if cfg!(test) { 8 } else { 1024 };
 
@@ -43,11 +44,9 @@ impl Store {
     }
 
     pub(super) fn dirty_limit_bytes(&self) -> usize {
-        if self.pool.free_bytes() < LOW_SPACE_BYTES {
-            LOW_SPACE_DIRTY_LIMIT_BYTES
-        } else {
-            DIRTY_LIMIT_BYTES
-        }
+        usize::try_from(self.pool.free_bytes() / FREE_BYTES_PER_DIRTY_BYTE)
+            .unwrap_or(usize::MAX)
+            .clamp(LEAST_DIRTY_LIMIT_BYTES, DIRTY_LIMIT_BYTES)
     }
 
     /// Makes every change so far durable, through the journal where that is quicker.

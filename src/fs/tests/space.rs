@@ -76,3 +76,26 @@ fn what_is_removed_while_the_index_is_rebuilt_is_given_back_too() {
     remove(&names[2400..]);
     assert!(index_bytes_after_commits(20) < 128 << 10);
 }
+
+#[test]
+fn changes_are_committed_sooner_the_less_room_there_is() {
+    let files_before_a_commit = |disk_bytes: u64| {
+        let mut test_pool = TestPool::new(4);
+        for disk in &test_pool.disks {
+            (test_pool.world).at(disk, |it| it.hardware.capacity_bytes = Some(disk_bytes));
+        }
+        let fs = test_pool.open();
+        fs.commit().unwrap();
+        let committed = fs.pool().index_state();
+        let made = (0..).map(|index| file(&fs, &format!("{index}"), b""));
+        let count = made
+            .take_while(|_| fs.pool().index_state() == committed)
+            .count();
+        (count as u64, fs.pool().free_bytes())
+    };
+    let [(few, little_bytes), (many, more_bytes)] = [40 << 20, 80 << 20].map(files_before_a_commit);
+    assert!(more_bytes > 3 * little_bytes && more_bytes < 256 << 20);
+    assert!(many > 2 * few, "{many} and {few}");
+    // Had each of them rewritten two pages of 4 KiB, they would still fit.
+    assert!(few * 8192 < little_bytes && many * 8192 < more_bytes);
+}
