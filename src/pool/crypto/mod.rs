@@ -179,8 +179,10 @@ impl PublicKey {
         let (message, signature) = signed.split_last_chunk::<SIGNATURE_BYTES>()?;
         let digest = sha256(&[purpose.label(), bound, message]);
         let key = UnparsedPublicKey::new(&ED25519, &self.0);
-        key.verify(digest.as_ref(), signature).ok()?;
-        Some(message)
+        let verify = || key.verify(digest.as_ref(), signature).is_ok();
+        #[cfg(test)]
+        let verify = || tests::remembered([&self.0, digest.as_ref(), signature].concat(), verify);
+        verify().then_some(message)
     }
 }
 

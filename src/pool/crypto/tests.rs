@@ -1,4 +1,8 @@
+use std::cell::RefCell;
+use std::num::NonZero;
+
 use argon2::{Algorithm, Argon2, AssociatedData, ParamsBuilder, Version};
+use lru::LruCache;
 
 use super::*;
 use crate::pool::format::{decode, encode};
@@ -191,4 +195,13 @@ fn a_passphrase_is_the_same_however_it_was_saved_and_other_bytes_are_exact() {
     assert_eq!(secret(typed).oddity(), None);
     assert!(secret("one\ntwo").oddity().unwrap().contains("lines"));
     assert!(secret("\"one\"").oddity().unwrap().contains("quotes"));
+}
+
+/// What `verify` says of this key, digest and signature. The simulation asks the same thousands of times.
+pub fn remembered(question: Vec<u8>, verify: impl FnOnce() -> bool) -> bool {
+    thread_local! {
+        static ANSWERS: RefCell<LruCache<Vec<u8>, bool>> =
+            RefCell::new(LruCache::new(NonZero::new(1024).unwrap()));
+    }
+    ANSWERS.with_borrow_mut(|it| *it.get_or_insert(question, verify))
 }
