@@ -72,12 +72,9 @@ fn stores_with_no_byte_to_spare_take_what_was_accepted_and_then_a_deletion() {
     let mut pool = disks.pool().code("rs:k=1").mounted();
     write_seeded(&pool.path("old"), 1, 24 * MIB);
     pool.unmount();
-    // Not even the lock fits.
-    (0..2).for_each(|index| {
-        disks
-            .front(index)
-            .behave(Profile::ByteQuota(disks.stored_bytes(index)))
-    });
+    // Not even the lock fits, nor does all the ballast once the mount has deleted what the last one left.
+    let quota = |index| Profile::ByteQuota(disks.stored_bytes(index) - MIB / 4);
+    (0..2).for_each(|index| disks.front(index).behave(quota(index)));
     pool.mount();
     assert_status_names_the_store(&pool, &disks);
     pool.unmount();
