@@ -1,16 +1,17 @@
 //! Checking every block of a segment's shards where they are, and that the shards agree.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::fetch::Rows;
-use super::fetch::Slice;
+use super::fetch::{Rows, Slice};
+use super::helper::Helper;
 use super::{Liveness, SegmentStore};
 use crate::disk::sketch::{Digest, Sketch, Sketching};
 use crate::disk::{self, DiskError};
 use crate::gf::{Field, Matrix};
 use crate::pool::Result;
 use crate::pool::format::hashes::Hashes;
-use crate::pool::format::segment::Segment;
+use crate::pool::format::segment::{Segment, ShardName};
 use crate::pool::io::{Batch, Link};
 use crate::pool::membership::Coding;
 
@@ -31,6 +32,8 @@ struct Sketched {
     rows: Rows,
     symbols: Vec<Sketch>,
 }
+
+type Sketches = Batch<(Arc<Link>, ShardName), Option<Sketched>>;
 
 fn sketch(mut slice: Slice, link: &Link, seed: u64) -> disk::Result<Option<Sketched>> {
     if slice.geometry.header_len > 0 {
@@ -89,7 +92,49 @@ fn agree(shards: &[Sketched], b: usize) -> bool {
             .all(|&pivot| pivot < b)
 }
 
+fn has_wrong_shard(shards: &[Sketched], coding: &Coding, segment: &Segment) -> bool {
+    let is_changed = |it: &Sketched| {
+        (segment.hashes.as_ref()).is_some_and(|hashes| it.is_changed(coding, hashes))
+    };
+    !agree(shards, coding.layout.code.b()) || shards.iter().any(is_changed)
+}
+
 impl SegmentStore {
+    fn start_sketches<'a>(&self, helpers: impl Iterator<Item = &'a Helper>) -> Sketches {
+        let (mut batch, seed) = (Batch::new(&self.context.options), self.context.random());
+        for Helper { slice, link, .. } in helpers {
+            let slice = slice.clone();
+            link.read(&mut batch, (link.clone(), slice.name), move |link| {
+                sketch(slice.clone(), link, seed)
+            });
+        }
+        batch
+    }
+
+    /// Whether all of a segment's shards are right. `None` if those that can be read agree, but some cannot.
+    pub(super) fn are_shards_right(
+        &self,
+        segment: &Segment,
+        liveness: &dyn Liveness,
+    ) -> Result<Option<bool>> {
+        let (window, mut shards) = (self.whole_window(segment, liveness)?, Vec::new());
+        for ((link, name), verdict) in self.start_sketches(window.helpers.iter()).finish() {
+            match verdict {
+                Ok(shard) => shards.extend(shard),
+                Err(DiskError::NotFound) => {}
+                Err(error) => {
+                    self.membership
+                        .fail_read(&link, &error, format_args!("checking {name}"))
+                }
+            }
+        }
+        if has_wrong_shard(&shards, &window.coding, segment) {
+            return Ok(Some(false));
+        }
+        let slots = BTreeSet::from_iter(shards.iter().map(|it| it.slot));
+        Ok((slots.len() == window.coding.layout.code.n()).then_some(true))
+    }
+
     /// Checks the shards on the disks that are chosen. The others are taken on trust.
     pub fn check(
         &self,
@@ -98,20 +143,11 @@ impl SegmentStore {
         liveness: &dyn Liveness,
     ) -> Result<Checked> {
         let window = self.whole_window(segment, liveness)?;
-        let (mut batch, mut seats) = (Batch::new(&self.context.options), BTreeSet::new());
-        let (seed, mut shards) = (self.context.random(), Vec::new());
-        for helper in &window.helpers {
-            let (slice, link) = (helper.slice.clone(), &helper.link);
-            if is_chosen(link) {
-                link.read(&mut batch, (link.clone(), slice.name), move |link| {
-                    sketch(slice.clone(), link, seed)
-                });
-            } else {
-                seats.insert(link.label.seat);
-            }
-        }
-        let mut checked = Checked::default();
-        for ((link, name), verdict) in batch.finish() {
+        let (chosen, trusted): (Vec<_>, Vec<_>) =
+            window.helpers.iter().partition(|it| is_chosen(&it.link));
+        let mut seats = BTreeSet::from_iter(trusted.iter().map(|it| it.link.label.seat));
+        let (mut checked, mut shards) = (Checked::default(), Vec::new());
+        for ((link, name), verdict) in self.start_sketches(chosen.into_iter()).finish() {
             match verdict {
                 Ok(shard) => {
                     checked.bytes += window.geometry.shard_len() as u64;
@@ -139,12 +175,10 @@ impl SegmentStore {
         };
         let (coding, code) = (&window.coding, &window.coding.layout.code);
         shards.sort_by_key(|it| it.slot);
-        checked.needs_mending |= !agree(&shards, code.b());
+        checked.needs_mending |= has_wrong_shard(&shards, coding, segment);
         shards.dedup_by_key(|it| it.slot);
         match &segment.hashes {
-            Some(hashes) => {
-                checked.needs_mending |= shards.iter().any(|it| it.is_changed(coding, hashes))
-            }
+            Some(_) => {}
             None if checked.needs_mending
                 || shards.len() < code.n()
                 || self.membership.view().format.is_v1() => {}

@@ -244,17 +244,25 @@ impl SegmentStore {
         if segment.hashes.is_none() || self.context.is_encrypted() {
             return Ok(true);
         }
+        // The copy may be read from any of the shards.
+        let is_right = match self.are_shards_right(segment, liveness)? {
+            Some(is_right) => is_right,
+            None => !self.reads_wrong(segment, liveness)?,
+        };
+        if !is_right {
+            self.damage.note_bad_blocks(segment.number);
+        }
+        Ok(is_right)
+    }
+
+    fn reads_wrong(&self, segment: &Segment, liveness: &dyn Liveness) -> Result<bool> {
         let mut stored = Buffer::dirty(segment.len as usize);
         let span = self
             .start_stored(segment, place_of(segment, &(0..stored.len())), liveness)?
             .finish()?;
         // With a part of it lost, the hash says nothing.
-        let is_wrong = span.copy(0, &mut stored).is_ok()
-            && self.is_right(segment, &stored, liveness)? == Some(false);
-        if is_wrong {
-            self.damage.note_bad_blocks(segment.number);
-        }
-        Ok(!is_wrong)
+        Ok(span.copy(0, &mut stored).is_ok()
+            && self.is_right(segment, &stored, liveness)? == Some(false))
     }
 
     /// False if the key shows that these are not a segment's stored bytes, whatever their hash.

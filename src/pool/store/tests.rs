@@ -124,3 +124,25 @@ fn the_room_that_an_earlier_put_saw_does_not_replace_that_of_a_later_one() {
     rig.monitor().measure_space();
     assert!(noted == rig.membership.room_bytes() && noted < 2 << 20);
 }
+
+#[test]
+fn nothing_is_copied_from_a_segment_while_any_of_its_shards_is_wrong() {
+    for (slot, is_degraded) in (0..Rig::new().membership.view().members.len())
+        .flat_map(|slot| [(slot, false), (slot, true)])
+    {
+        let rig = Rig::new();
+        let (segment, _) = rig.keep(&bytes(0, 100_000));
+        if is_degraded {
+            rig.rot(&segment, usize::from(slot == 0));
+        }
+        let may_copy = || rig.catalog().may_copy_from(segment.number).unwrap();
+        assert!(may_copy());
+        rig.at(slot, |place| {
+            let mut names = place.objects().into_keys();
+            let name = names.find(|it| it.ends_with(&segment.shard(slot).path()));
+            place.falsify(&name.unwrap());
+        });
+        assert!(!may_copy(), "slot {slot}");
+        assert!(rig.damage().next_to_mend().is_some());
+    }
+}
