@@ -242,6 +242,8 @@ impl Disk for SimDisk {
     fn put(&self, name: &str, bytes: &Arc<Buffer>) -> Result<()> {
         rules::split(name)?;
         rules::object_len(bytes.len())?;
+        // Copied under the world's lock, it would hold up every other disk.
+        let object = bytes[..].into();
         self.io((Operation::Put, name, 0, bytes.len()), |place, stalls| {
             if place
                 .faults
@@ -253,7 +255,7 @@ impl Disk for SimDisk {
             let lacking = (bytes.len() as u64).saturating_sub(place.free_bytes());
             let reserve = &mut self.writable(place)?.reserve_bytes;
             *reserve = reserve.checked_sub(lacking).ok_or(DiskError::Full)?;
-            self.change(place, Change::Put(name.into(), bytes[..].into()), stalls)
+            self.change(place, Change::Put(name.into(), object), stalls)
         })
     }
 
