@@ -240,7 +240,11 @@ impl Run {
         let fs = self.mount();
         assert!(self.convalesce(&fs).is_ok());
         self.check_no_leftovers(&fs);
-        assert!((0..12).all(|_| self.call(&fs).is_ok()) && self.fsync(&fs).is_ok());
+        for _ in 0..12 {
+            self.trouble.make_room();
+            assert!(self.call(&fs).is_ok());
+        }
+        assert!(self.fsync(&fs).is_ok());
         self.world.end(End::Kill);
         drop(fs);
         self.world.restart();

@@ -9,7 +9,7 @@ use super::fault::list;
 use super::oracle::Oracle;
 use super::shapes::k_of;
 use super::snapshots::Taken;
-use super::trouble::Trouble;
+use super::trouble::{LONGEST_WRITE_BYTES, Trouble};
 use crate::disk::Address;
 use crate::disk::sim::{End, World};
 use crate::fs::testing::{Operation, State, assert_same, contents, snapshot};
@@ -223,7 +223,12 @@ impl Run {
     }
 
     fn step(&mut self, fs: &Fs) -> Outcome {
-        let version = fs.pool().status().format.version;
+        let status = fs.pool().status();
+        self.trouble.extra_disks = match self.is_changing {
+            true => 0,
+            false => status.disks.len().saturating_sub(status.code.n),
+        };
+        let version = status.format.version;
         assert!(
             self.versions.contains(&version),
             "the pool has format {version}"
@@ -318,7 +323,8 @@ impl Run {
     /// Leaves segments so sparse that they are compacted.
     pub fn make_garbage(&mut self, fs: &Fs) -> Outcome {
         let path = self.oracle.current.paths(State::is_file).last().cloned();
-        let (path, seed, step) = (path.ok_or(Interrupted)?, self.rng.u64(..), 50_000);
+        let (path, seed) = (path.ok_or(Interrupted)?, self.rng.u64(..));
+        let step = LONGEST_WRITE_BYTES / 8;
         let how = Allocate {
             zero: true,
             claim: false,

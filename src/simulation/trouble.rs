@@ -15,6 +15,8 @@ use crate::pool::Error;
 
 /// The pool tries a disk again at least this often.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+/// No call of a run writes more.
+pub const LONGEST_WRITE_BYTES: usize = 400_000;
 
 pub struct Trouble {
     world: World,
@@ -23,6 +25,8 @@ pub struct Trouble {
     pub disks: Vec<Address>,
     /// n−k, and during a reshape the smaller one.
     pub tolerance: usize,
+    /// How many members a stripe can go round.
+    pub extra_disks: usize,
     /// A crash can leave new objects torn, so any harm may be silent.
     pub tears_objects: bool,
     /// Since each was last known to be whole.
@@ -46,6 +50,7 @@ impl Trouble {
             rng,
             disks: Vec::new(),
             tolerance: 0,
+            extra_disks: 0,
             harmed: BTreeSet::new(),
             needs_scrub: BTreeSet::new(),
             lasting: BTreeMap::new(),
@@ -70,16 +75,31 @@ impl Trouble {
         self.lasting.values().any(|it| it.is_full()) || !self.left_full.is_empty()
     }
 
-    /// A small disk is down to its margin, and stripes may need it since others are harmed.
+    /// Small disks have no room for a write beside their margin, and stripes may need them, since
+    /// others are harmed or too few.
     fn is_cramped(&self) -> bool {
-        let is_spent = |disk: &Address| {
+        let is_spent = |disk: &&Address| {
             self.world.at(disk, |it| {
                 it.hardware
                     .size_bytes
-                    .is_some_and(|size| it.free_bytes() <= size / 64)
+                    .is_some_and(|size| it.free_bytes() <= size / 64 + LONGEST_WRITE_BYTES as u64)
             })
         };
-        self.harmed_count() > 0 && self.disks.iter().any(is_spent)
+        let bearable = self.extra_disks * usize::from(self.harmed.is_empty());
+        self.disks.iter().filter(is_spent).count() > bearable
+    }
+
+    /// Enlarges the disks, if they would excuse a refusal.
+    pub fn make_room(&self) {
+        if !self.is_cramped() {
+            return;
+        }
+        for disk in &self.disks {
+            self.world.at(disk, |it| {
+                it.hardware.size_bytes = it.hardware.size_bytes.map(|size| size + (64 << 20));
+                it.hardware.capacity_bytes = it.hardware.size_bytes;
+            });
+        }
     }
 
     pub fn excuses(&self, error: &Error) -> bool {
