@@ -36,6 +36,30 @@ fn moved_bytes(roster: &Roster, spread: &Spread, room: Room, removed: &[Seat]) -
     plan.moved_bytes
 }
 
+/// Checks that the parity of a spread is enough for the disks that are away, and does not fall because of them.
+fn check_parity(roster: &Roster, spread: &Spread, removed: &[Seat]) -> Result<()> {
+    let (old, new) = (roster.current.layout.parity(), spread.parity());
+    // The new parity counts at once, and disks that are removed count until they have been emptied.
+    let missed = roster.members.iter().filter(|it| it.is_missed()).count();
+    if missed > new {
+        return refuse(format!(
+            "{missed} disks are away, which is more than a parity of {new} allows; repair or remove them first, and then lower the parity"
+        ));
+    }
+    // The pool is healthy and still lists such a disk, so its user may count on it.
+    let mut records = roster.members.iter().map(|it| &it.record);
+    let uncounted = records.find(|it| it.role == Role::Evacuated && !removed.contains(&it.seat));
+    match uncounted {
+        Some(it) if new < old && !spread.narrows && spread.code.n() < spread.width => {
+            refuse(format!(
+                "{} is away, and without it the parity would fall from {old} to {new}; bring it back, or remove it too",
+                it.address
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
 impl Reshaper {
     pub(super) fn respread(&self, change: &Change) -> Result<Shape> {
         let roster = self.membership.view();
@@ -78,14 +102,7 @@ impl Reshaper {
             .wish
             .spread(count, Some(old_code), old, self.context.options.chunk_bytes)
             .or_else(refuse)?;
-        // The new parity counts at once, and disks that are removed count until they have been emptied.
-        let missed = roster.members.iter().filter(|it| it.is_missed()).count();
-        if missed > spread.parity() {
-            return refuse(format!(
-                "{missed} disks are away, which is more than a parity of {} allows; repair or remove them first, and then lower the parity",
-                spread.parity()
-            ));
-        }
+        check_parity(&roster, &spread, &removed)?;
         let is_same = |it: &Spread| {
             (&it.code, it.narrows, it.width) == (&spread.code, spread.narrows, spread.width)
         };

@@ -109,6 +109,30 @@ fn the_parity_is_not_lowered_below_the_number_of_absent_disks() {
 }
 
 #[test]
+fn the_parity_falls_for_an_evacuated_disk_only_when_that_is_removed_too() {
+    let fixed = Wish {
+        spec: Some("rs:k=2".into()),
+        parity: None,
+        width: Some(4),
+    };
+    let pool = Wide::new(5, fixed);
+    pool.pull(0);
+    pool.heal();
+    let remove = |disks| pool.fs.pool().reshape(&Change::to(None, &[], disks, false));
+    let refusal = remove(&pool.scene.disks[1..2]).err().unwrap();
+    assert_eq!(
+        refusal.to_string(),
+        "/d0 is away, and without it the parity would fall from 2 to 1; bring it back, or remove it too"
+    );
+    assert_eq!(pool.fs.pool().status().can_lose, 2);
+    let code = remove(&pool.scene.disks[..2]).unwrap().code;
+    pool.heal();
+    assert_eq!((code.n, code.k), (3, 2));
+    assert_eq!(pool.fs.pool().status().can_lose, 1);
+    assert_holds(&pool.fs, pool.ino, &contents(0, LEN));
+}
+
+#[test]
 fn a_disk_that_returns_keeps_and_gives_the_last_copy_of_a_slot_that_has_moved() {
     let pool = Wide::new(7, wish(2, 4));
     let first = pool.shards()[0].0;
