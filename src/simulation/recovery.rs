@@ -151,15 +151,20 @@ impl Run {
         panic!("background work never ends: {:?}", fs.pool().status());
     }
 
-    /// A disk that has moved to another's place, and whose own seat has been rebuilt meanwhile, is left
-    /// alone and reported. This empties it, as `status` tells the user to. True if there was one.
+    /// Two kinds of disk are left alone and reported. One has moved to another's place, and its own seat has
+    /// been rebuilt meanwhile. The other is a mirror that tore its only root, which it may have acknowledged by itself.
+    /// This empties them, as `status` tells the user to. True if there was one.
     fn empty_superseded(&mut self, fs: &Fs) -> bool {
         fs.pool().refresh();
         let mut has_emptied = false;
         for disk in fs.pool().status().disks {
             let address = Address::of_path(disk.path.into());
-            let is_old_copy = disk.reason.is_some_and(|it| it.contains("an old copy"));
-            if disk.state == DiskState::Foreign && is_old_copy && self.trouble.has_swapped {
+            let reason = disk.reason.unwrap_or_default();
+            let is_old_copy = reason.contains("an old copy") && self.trouble.has_swapped;
+            let is_torn_mirror = reason.contains("its root cannot be read")
+                && self.trouble.tears_objects
+                && self.k == 1;
+            if disk.state == DiskState::Foreign && (is_old_copy || is_torn_mirror) {
                 self.tell(format!("{address} is emptied, as advised"));
                 self.world.at(&address, |place| place.empty());
                 has_emptied = true;
