@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::fault::{list, rot};
 use super::run::{Activity, Outcome, Run};
 use crate::disk::Address;
-use crate::disk::sim::End;
+use crate::disk::sim::{End, Place};
 use crate::fs::testing::{audit, snapshot};
 use crate::fs::{self, Atime, Fs};
 use crate::pool::format::sectors::SECTOR;
@@ -152,7 +152,7 @@ impl Run {
     }
 
     /// Two kinds of disk are left alone and reported. One has moved to another's place, and its own seat has
-    /// been rebuilt meanwhile. The other is a mirror that tore its only root, which it may have acknowledged by itself.
+    /// been rebuilt meanwhile. The other has torn its first root, so nothing says what that held.
     /// This empties them, as `status` tells the user to. True if there was one.
     fn empty_superseded(&mut self, fs: &Fs) -> bool {
         fs.pool().refresh();
@@ -161,10 +161,14 @@ impl Run {
             let address = Address::of_path(disk.path.into());
             let reason = disk.reason.unwrap_or_default();
             let is_old_copy = reason.contains("an old copy") && self.trouble.has_swapped;
-            let is_torn_mirror = reason.contains("its root cannot be read")
+            let has_one_root = |place: &mut Place| {
+                let names = place.objects().into_keys();
+                names.filter(|name| name.starts_with("root")).count() == 1
+            };
+            let is_torn = reason.contains("its root cannot be read")
                 && self.trouble.tears_objects
-                && self.k == 1;
-            if disk.state == DiskState::Foreign && (is_old_copy || is_torn_mirror) {
+                && self.world.at(&address, has_one_root);
+            if disk.state == DiskState::Foreign && (is_old_copy || is_torn) {
                 self.tell(format!("{address} is emptied, as advised"));
                 self.world.at(&address, |place| place.empty());
                 has_emptied = true;
