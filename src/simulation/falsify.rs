@@ -5,7 +5,8 @@ use crate::fs::Fs;
 use crate::pool::format::segment::ShardName;
 
 impl Run {
-    /// Falsifies the file data on one disk, and may empty another. Repair and scrub must put both right.
+    /// Falsifies the file data on one disk, and may empty another. Repair must rebuild that
+    /// one as it was, and a scrub must put the first right.
     pub fn falsify(&mut self, fs: &Fs) -> Outcome {
         if !self.trouble.is_calm() || self.is_changing {
             return Ok(());
@@ -26,10 +27,23 @@ impl Run {
                 self.world.at(&disk, |place| place.falsify(&name));
             }
         }
+        let world = self.world.clone();
+        let objects = || world.at(&other, |place| place.objects());
+        // With `any-msr`, a rebuilt shard may be another combination than the lost one.
+        let is_exact = loses && !fs.pool().status().code.spec.starts_with("any-msr");
+        let mut lost = objects();
+        lost.retain(|name, _| is_exact && name.contains('/'));
         if loses {
             self.world.at(&other, |place| place.empty());
         }
-        let outcome = self.convalesce(fs);
+        let outcome = self.convalesce_watched(fs, || {
+            for (name, bytes) in objects() {
+                assert!(
+                    lost.get(&name).is_none_or(|right| *right == bytes),
+                    "repair has spread wrong bytes to {name} on {other}"
+                );
+            }
+        });
         // Rot would bring the wrong bytes back, beside more harm than allows telling them from the right ones.
         self.world.at(&disk, |place| place.forget_old_blocks());
         outcome

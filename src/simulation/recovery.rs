@@ -179,12 +179,20 @@ impl Run {
 
     /// With every fault lifted, a repair and a scrub must make the pool whole, with nothing lost.
     pub fn convalesce(&mut self, fs: &Fs) -> Outcome {
+        self.convalesce_watched(fs, || {})
+    }
+
+    /// The same, with a look at what the repair has left before the scrub can mend it.
+    pub fn convalesce_watched(&mut self, fs: &Fs, before_scrub: impl Fn()) -> Outcome {
         self.tell("all disks work; repair and scrub".into());
         self.trouble.lift_all();
         let pool = fs.pool();
         let mut outcome = Ok(());
         for scrubs in [false, true] {
             outcome = outcome.and_then(|()| {
+                if scrubs {
+                    before_scrub();
+                }
                 if scrubs && self.empty_superseded(fs) {
                     let asked = pool.request_repair(&[]);
                     assert!(asked.is_ok() || self.world.has_ended(), "{asked:?}");
