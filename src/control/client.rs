@@ -38,7 +38,7 @@ impl Connection {
     /// The daemon that serves a mount, if it is alive.
     pub fn to_mount(mount: &Mount) -> Result<Option<Self>, Refusal> {
         let names = bound_names()?;
-        let names = names.iter().filter(|name| name.device == mount.device);
+        let names = names.iter().filter(|name| name.is_of(mount));
         // A daemon that has lost its mount may share the number with a new one.
         let is_mounted = |identity: &Identity| (identity.phase == Phase::Mounted).then_some(0);
         match Self::best_of(names, &Vec::from_iter(mount.owner()), is_mounted)? {
@@ -60,7 +60,7 @@ impl Connection {
         Ok(found.or_else(|| {
             // The daemons of these are in other network namespaces, or dead.
             let mut elsewhere = mounts::filesystems().ok()?;
-            elsewhere.retain(|mount| names.iter().all(|name| name.device != mount.device));
+            elsewhere.retain(|mount| !names.iter().any(|name| name.is_of(mount)));
             // Anyone can mount something that answers as a daemon would.
             let me = rustix::process::geteuid().as_raw();
             elsewhere.retain(|it| {

@@ -66,6 +66,11 @@ impl Mount {
         self.owner.map(|(user, _)| user)
     }
 
+    /// As the table spells it.
+    pub(super) fn source(&self) -> &[u8] {
+        &self.source
+    }
+
     /// Everywhere that this filesystem is mounted now, which includes bind mounts.
     pub fn points(&self) -> io::Result<Vec<PathBuf>> {
         Ok(self

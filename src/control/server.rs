@@ -62,7 +62,7 @@ impl Server {
         mount: Mount,
         request: MountRequest,
     ) -> io::Result<Arc<Self>> {
-        let name = Name::new(fs.pool().id(), mount.device.clone());
+        let name = Name::new(fs.pool().id(), &mount);
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name.to_string())?)?;
         let server = Arc::new(Self {
             listener,

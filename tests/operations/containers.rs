@@ -1,8 +1,13 @@
 //! Commands and daemons in other namespaces.
 
-use std::os::unix::fs::chown;
+use std::fs;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::net::{SocketAddr, UnixListener};
 
-use crate::common::{Namespace, ORDINARY_USER, Pool, require};
+use rustix::fs::{major, minor};
+
+use crate::common::{Namespace, ORDINARY_USER, Pool, require, wait_until};
 
 #[test]
 fn a_daemon_in_other_namespaces_is_controlled_through_its_mount() {
@@ -36,6 +41,34 @@ fn a_daemon_in_other_namespaces_is_controlled_through_its_mount() {
         );
         namespace.shell(0, pool.root(), &script).succeeds();
     }
+}
+
+#[test]
+fn a_daemon_that_is_ending_does_not_hide_the_mount_that_has_its_device_number() {
+    require!(Fuse, Root, Program("unshare"));
+    let namespace = Namespace::enter();
+    let (other, pool) = (Pool::new(2).mounted(), Pool::new(0));
+    let run = |script| namespace.shell(0, pool.root(), script).succeeds();
+    run("unshare -n qcfs mount --create a b mnt");
+
+    // The other daemon's socket, as it would be named had its mount had this number.
+    let [old, new] = [&other, &pool].map(|it| {
+        let device = it.mnt.metadata().unwrap().dev();
+        format!("/{}:{}/", major(device), minor(device))
+    });
+    let start = format!("@qcfs/{}/", other.status()["pool"].as_str().unwrap());
+    let mut name = None;
+    wait_until("the socket is listed", || {
+        let table = String::from_utf8_lossy(&fs::read("/proc/net/unix").unwrap()).into_owned();
+        let found = table.split_whitespace().find(|it| it.starts_with(&start));
+        name = found.map(|it| it[1..].replace(&old, &new));
+        name.is_some()
+    });
+    let address = SocketAddr::from_abstract_name(name.unwrap()).unwrap();
+    let _ending = UnixListener::bind_addr(&address).unwrap();
+
+    run("qcfs scrub a; qcfs status mnt").says("mounted at");
+    run("qcfs umount mnt");
 }
 
 #[test]
