@@ -62,12 +62,20 @@ pub fn stored_bytes(root: &Path) -> u64 {
     stats.map(|stat| stat.blocks() * 512).sum()
 }
 
-/// The mount points at or under a path, the latest first. Touches none of them.
-pub fn mounts_under(root: &Path) -> Vec<PathBuf> {
+/// Each mount point with its line of the kernel's table, the latest first. Touches none of them.
+pub fn mounts() -> Vec<(PathBuf, String)> {
     let table = fs::read("/proc/thread-self/mountinfo").unwrap();
+    let parse = |line: &[u8]| {
+        let point = unescape(line.split(|&byte| byte == b' ').nth(4)?);
+        Some((point, String::from_utf8_lossy(line).into_owned()))
+    };
     let lines = table.rsplit(|&byte| byte == b'\n');
-    let fields = lines.filter_map(|line| line.split(|&byte| byte == b' ').nth(4));
-    let paths = fields.map(unescape);
+    lines.filter_map(parse).collect()
+}
+
+/// The mount points at or under a path, the latest first.
+pub fn mounts_under(root: &Path) -> Vec<PathBuf> {
+    let paths = mounts().into_iter().map(|(point, _)| point);
     paths.filter(|path| path.starts_with(root)).collect()
 }
 

@@ -29,7 +29,7 @@ mod wait;
 
 pub use command::{QCFS, Ran, once_idle, run, shell};
 pub use content::{MIB, assert_seeded, populate, seeded, write_seeded};
-pub use kernel::{Io, evict, is_mounted, mounts_under, stored_bytes};
+pub use kernel::{Io, evict, is_mounted, mounts, mounts_under, stored_bytes};
 pub use namespace::{Namespace, ORDINARY_USER};
 pub(crate) use needs::require;
 pub use needs::{Need, is_met, is_soak};

@@ -1,6 +1,5 @@
 //! A mount namespace for one test, in which it may change the machine's settings.
 
-use std::fs;
 use std::path::Path;
 use std::process::Command;
 
@@ -23,8 +22,7 @@ impl Namespace {
         let all = rustix::mount::MountPropagationFlags::REC;
         rustix::mount::mount_change("/", private | all).unwrap();
         // The copies of other tests' mounts would keep their daemons from ending.
-        let table = fs::read_to_string("/proc/thread-self/mountinfo").unwrap();
-        for (line, point) in table.lines().rev().zip(super::mounts_under("/".as_ref())) {
+        for (point, line) in super::mounts() {
             if line.contains("/qcfs-test-") || line.contains(" fuse.qcfs ") {
                 detach(&point);
             }
