@@ -150,7 +150,10 @@ impl Target {
 
     pub fn ask(&mut self, request: Request) -> anyhow::Result<Response> {
         match &mut self.route {
-            Route::Local(LocalPool { handler: Some(handler), .. }) => Ok(handler.handle(request)?), Route::Local(local) => Ok(handle_locked(&local.pool, request)?),
+            Route::Local(local) => match &local.handler {
+                Some(handler) => Ok(handler.handle(request)?),
+                None => Ok(handle_locked(&local.pool, request)?),
+            },
             Route::Daemon(daemon) => daemon.ask(request)?.context(
                 "the pool was unmounted meanwhile; mount it again, and see in `qcfs status` what is left to do",
             ),
