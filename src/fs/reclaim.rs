@@ -204,6 +204,10 @@ impl Fs {
                 return result;
             }
         }
+        // What a crash has left, or what died while its disk was away, may go only after a commit.
+        if let Some(result) = self.pool().sweep().then(unless_full).flatten() {
+            return result;
+        }
         // One segment at a time, since its copy needs room until the commit.
         for segment in self.pool().worth_compacting(true)? {
             let mut plan = self.plan_compaction(&[segment])?;

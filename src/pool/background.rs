@@ -12,6 +12,8 @@ use super::{Pool, Refusal};
 use crate::disk::Address;
 
 pub(super) const TICK: Duration = Duration::from_secs(1);
+/// How long a caller that has run out of space waits for a scan, which takes hours in a large pool.
+const SWEEP_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Threads(Mutex<Vec<JoinHandle<()>>>);
@@ -99,6 +101,18 @@ impl Pool {
         }
         self.monitor.report();
         worked
+    }
+
+    /// Deletes the shards that no root needs now, and not at the next step. True if it may have.
+    pub fn sweep(&self) -> bool {
+        if !self.repairer.is_sweep_pending() {
+            return false;
+        }
+        let end = self.context.now() + SWEEP_PATIENCE;
+        if let Some(_one_at_a_time) = self.working.try_lock_for(SWEEP_PATIENCE) {
+            self.repairer.scan_until(Some(end));
+        }
+        true
     }
 
     pub fn refresh(&self) {

@@ -64,6 +64,7 @@ pub struct Repairer {
 struct State {
     /// The last scan saw leftovers that it could not delete yet.
     sweep_wanted: bool,
+    is_scanning: bool,
     retry_at: Option<Moment>,
 
     status: Repair,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::group::Group;
 use super::{Queue, RETRY_AFTER, Repairer, Task, Turn};
+use crate::clock::Moment;
 use crate::disk::{self, Condition, DiskError};
 use crate::pool::backlog::{Holding, Mark};
 use crate::pool::format::label::MemberId;
@@ -32,6 +33,11 @@ struct Findings {
 impl Repairer {
     /// Returns whether a scan was wanted.
     pub fn scan_if_wanted(&self) -> bool {
+        self.scan_until(None)
+    }
+
+    /// The same, but what is not done by that moment is left to the next scan.
+    pub fn scan_until(&self, end: Option<Moment>) -> bool {
         let (may_sweep, now) = (self.may_sweep(), self.context.now());
         let mut state = self.state.lock();
         let retries = state.retry_at.take_if(|at| *at <= now).is_some();
@@ -39,8 +45,11 @@ impl Repairer {
         {
             return false;
         }
+        state.is_scanning = true;
         drop(state);
-        if let Err(error) = self.scan() {
+        let outcome = self.scan(end);
+        self.state.lock().is_scanning = false;
+        if let Err(error) = outcome {
             let obstacle = format!("the list of segments cannot be read: {error}");
             self.membership.block_repair(Member::is_behind, &obstacle);
             self.state.lock().retry_at = Some(self.context.now() + RETRY_AFTER);
@@ -55,14 +64,14 @@ impl Repairer {
         loop {
             let before = present();
             self.membership.backlog().doubt_all();
-            match self.scan() {
+            match self.scan(None) {
                 Err(_) if present() < before => {}
                 outcome => return outcome,
             }
         }
     }
 
-    fn scan(&self) -> Result<bool> {
+    fn scan(&self, end: Option<Moment>) -> Result<bool> {
         let backlog = self.membership.backlog();
         if self.context.signals.begin_scan() {
             backlog.doubt_all();
@@ -94,7 +103,9 @@ impl Repairer {
 
         let mut findings = Findings::default();
         for number in self.groups_to_scan(&links, scan)? {
-            if self.context.signals.is_stopping() {
+            if self.context.signals.is_stopping() || end.is_some_and(|it| it <= self.context.now())
+            {
+                self.context.signals.want_recount();
                 return Ok(true);
             }
             let mut group = self.recall(number, &links, scan)?;

@@ -25,6 +25,14 @@ impl Repairer {
             && self.damage.check_consistent().is_ok()
     }
 
+    /// Whether a scan that is due or under way may delete something.
+    pub fn is_sweep_pending(&self) -> bool {
+        let may_sweep = self.may_sweep();
+        let state = self.state.lock();
+        may_sweep
+            && (state.sweep_wanted || state.is_scanning || self.context.signals.is_scan_wanted())
+    }
+
     /// Deletes what the disks have listed beyond the segments that the scan knew of, and what the backlog
     /// says that they failed to delete. What cannot go yet is left in the backlog.
     pub(super) fn sweep(&self, group: Group) -> Result<()> {

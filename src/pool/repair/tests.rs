@@ -39,6 +39,24 @@ fn a_shard_that_nothing_names_is_swept_only_after_a_root() {
 }
 
 #[test]
+fn a_scan_that_runs_out_of_time_leaves_the_rest_to_the_next() {
+    let rig = Rig::new();
+    let (stray, kept) = (rig.put(b"stray").0, rig.keep(b"kept").0);
+    rig.commit().unwrap();
+    rig.at(1, |place| place.remove(&kept.shard(1).path()));
+    let exist =
+        || [(0, &stray), (1, &kept)].map(|(at, it)| rig.shards(at).contains(&it.shard(at).path()));
+    rig.repairer().request(&[]).unwrap();
+    assert!(rig.repairer().scan_until(Some(rig.context.now())));
+    assert_eq!(exist(), [true, false]);
+    settle(&rig);
+    assert_eq!(exist(), [true, true]);
+    rig.commit().unwrap();
+    settle(&rig);
+    assert_eq!(exist(), [false, true]);
+}
+
+#[test]
 fn the_rate_limit_sets_how_long_a_repair_takes() {
     let rig = Rig::new();
     (0..5).for_each(|seed| _ = rig.keep(&bytes(seed, 400_000)));
