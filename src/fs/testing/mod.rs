@@ -21,7 +21,7 @@ pub const SUPERUSER: Caller<'static> = Caller {
     acts_for_group: &|_| true,
 };
 
-/// A pool on six simulated disks, which starts no threads.
+/// A pool on simulated disks, six as a rule, which starts no threads.
 pub struct TestPool {
     pub world: World,
     pub disks: Vec<Address>,
@@ -30,7 +30,12 @@ pub struct TestPool {
 
 impl TestPool {
     pub fn new(seed: u64) -> Self {
-        let disks = (0..6)
+        Self::made(seed, 6, |_| pool::Blueprint::default())
+    }
+
+    /// On so many disks, by a blueprint for them.
+    pub fn made(seed: u64, count: usize, plan: impl FnOnce(&[Address]) -> pool::Blueprint) -> Self {
+        let disks = (0..count)
             .map(|index| Address::of_path(format!("/sim/d{index}").into()))
             .collect();
         let mut test_pool = Self {
@@ -39,7 +44,7 @@ impl TestPool {
             rng: fastrand::Rng::with_seed(seed),
         };
         let options = test_pool.pool_options();
-        Pool::format(&test_pool.disks, &pool::Blueprint::default(), &options).unwrap();
+        Pool::format(&test_pool.disks, &plan(&test_pool.disks), &options).unwrap();
         test_pool
     }
 

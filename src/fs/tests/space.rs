@@ -1,10 +1,34 @@
 //! Space that comes back.
 
 use super::*;
+use crate::disk::Address;
+use crate::disk::sim::{End, Place};
 use crate::fs::testing::{TestPool, audit, contents, settle};
 use crate::pool;
 
 const BLOCK: usize = 64 << 10;
+
+/// Writes to these files in turn until the pool is full, and returns the size of the first.
+fn fill(fs: &Fs, inos: &[InodeNumber]) -> u64 {
+    // The blocks are all alike.
+    fs.pool().set_compression(pool::Compression::Off).unwrap();
+    for index in 0.. {
+        let offset = (index / inos.len() * BLOCK) as u64;
+        if let Err(error) = fs.write(inos[index % inos.len()], offset, &[7; BLOCK], None) {
+            assert_eq!(error, pool::Error::Full.into());
+            break;
+        }
+    }
+    fs.node(inos[0]).unwrap().inode.size
+}
+
+fn pool_with_disks_of(seed: u64, bytes: u64) -> TestPool {
+    let test_pool = TestPool::new(seed);
+    for disk in &test_pool.disks {
+        (test_pool.world).at(disk, |it| it.hardware.capacity_bytes = Some(bytes));
+    }
+    test_pool
+}
 
 #[test]
 fn compaction_joins_up_a_file_that_was_written_in_scraps() {
@@ -26,33 +50,93 @@ fn compaction_joins_up_a_file_that_was_written_in_scraps() {
 
 #[test]
 fn a_full_pool_finds_the_room_that_is_scattered_among_live_data() {
-    let mut test_pool = TestPool::new(2);
-    for disk in &test_pool.disks {
-        test_pool
-            .world
-            .at(disk, |place| place.hardware.capacity_bytes = Some(80 << 20));
-    }
-    let fs = test_pool.open();
-    // The blocks are all alike.
-    fs.pool().set_compression(pool::Compression::Off).unwrap();
-    let fill = |inos: &[InodeNumber]| {
-        for index in 0.. {
-            let offset = (index / inos.len() * BLOCK) as u64;
-            if let Err(error) = fs.write(inos[index % inos.len()], offset, &[7; BLOCK], None) {
-                assert_eq!(error, pool::Error::Full.into());
-                break;
-            }
-        }
-        fs.node(inos[0]).unwrap().inode.size
-    };
+    let fs = pool_with_disks_of(2, 80 << 20).open();
     let inos = ["a", "b", "c"].map(|name| file(&fs, name, b""));
     let later = file(&fs, "later", b"");
-    let share_bytes = fill(&inos);
+    let share_bytes = fill(&fs, &inos);
     assert!(share_bytes > 20 << 20);
     fs.unlink(ROOT, b"b").unwrap();
-    assert!(fill(&[later]) > share_bytes * 3 / 4);
+    assert!(fill(&fs, &[later]) > share_bytes * 3 / 4);
     assert!(read(&fs, inos[0]) == vec![7; share_bytes as usize]);
     audit(&fs);
+}
+
+#[test]
+fn a_full_pool_deletes_what_died_while_a_disk_was_away() {
+    let mut test_pool = pool_with_disks_of(5, 60 << 20);
+    let fs = test_pool.open();
+    let room_bytes = fill(&fs, &[file(&fs, "old", b"")]);
+    test_pool.world.at(&test_pool.disks[0], Place::unmount);
+    fs.pool().refresh();
+    fs.unlink(ROOT, b"old").unwrap();
+    let new = file(&fs, "new", b"");
+    settle(&fs);
+    (test_pool.world).at(&test_pool.disks[0], Place::bring_back);
+    fs.pool().refresh();
+    // No root has the disk yet, so this scan deletes nothing.
+    fs.pool().work();
+    let found_bytes = fill(&fs, &[new]);
+    assert!(
+        found_bytes > room_bytes / 20 * 19,
+        "{found_bytes} of {room_bytes}"
+    );
+    audit(&fs);
+}
+
+#[test]
+fn a_full_pool_deletes_what_a_crash_has_left() {
+    let mut test_pool = pool_with_disks_of(6, 60 << 20);
+    let fs = test_pool.open();
+    fs.pool().set_compression(pool::Compression::Off).unwrap();
+    let ino = file(&fs, "file", b"");
+    fs.commit().unwrap();
+    let room_bytes = fs.pool().free_bytes();
+    write(&fs, ino, 0, &vec![7; 30 << 20]);
+    test_pool.world.end(End::Kill);
+    drop(fs);
+    test_pool.world.restart();
+    let fs = test_pool.open();
+    assert!(fs.pool().free_bytes() < room_bytes - (20 << 20));
+    let found_bytes = fill(&fs, &[ino]);
+    assert!(
+        found_bytes > room_bytes / 20 * 19,
+        "{found_bytes} of {room_bytes}"
+    );
+    audit(&fs);
+}
+
+#[test]
+fn no_disk_takes_more_than_its_limit() {
+    for seed in 0..24 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let limits =
+            Vec::from_iter((0..random.usize(4..10)).map(|_| random.u64(48 << 20..80 << 20)));
+        let wish = match random.bool() {
+            true => pool::Wish {
+                parity: Some(random.usize(1..4)),
+                ..Default::default()
+            },
+            false => pool::Wish {
+                width: Some(random.usize(2..=limits.len())),
+                ..Default::default()
+            },
+        };
+        let limit = |(disk, &bytes): (&Address, _)| pool::Limit {
+            disk: disk.clone(),
+            bytes: Some(bytes),
+        };
+        let mut test_pool = TestPool::made(seed, limits.len(), |disks| pool::Blueprint {
+            limits: disks.iter().zip(&limits).map(limit).collect(),
+            wish,
+            ..Default::default()
+        });
+        let fs = test_pool.open();
+        assert!(fill(&fs, &[file(&fs, "file", b"")]) > 8 << 20);
+        for (disk, limit) in test_pool.disks.iter().zip(limits) {
+            let taken = test_pool.world.at(disk, |it| it.used_bytes());
+            assert!(taken <= limit, "seed {seed}: {taken} of {limit}");
+        }
+    }
 }
 
 #[test]
@@ -80,11 +164,7 @@ fn what_is_removed_while_the_index_is_rebuilt_is_given_back_too() {
 #[test]
 fn changes_are_committed_sooner_the_less_room_there_is() {
     let files_before_a_commit = |disk_bytes: u64| {
-        let mut test_pool = TestPool::new(4);
-        for disk in &test_pool.disks {
-            (test_pool.world).at(disk, |it| it.hardware.capacity_bytes = Some(disk_bytes));
-        }
-        let fs = test_pool.open();
+        let fs = pool_with_disks_of(4, disk_bytes).open();
         fs.commit().unwrap();
         let committed = fs.pool().index_state();
         let made = (0..).map(|index| file(&fs, &format!("{index}"), b""));

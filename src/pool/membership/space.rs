@@ -16,7 +16,7 @@ use crate::pool::format::layout::{Layout, Spread};
 use crate::pool::format::root::Role;
 use crate::pool::format::segment::LayoutId;
 use crate::pool::io::Link;
-use crate::pool::placement::{self, OVERHEAD_BYTES, Room, Rule, UNLIMITED_BYTES};
+use crate::pool::placement::{self, Room, Rule, UNLIMITED_BYTES};
 
 /// Left free on each disk, beside its reserve, so that one of the same size can take its place.
 const MOST_MARGIN_BYTES: u64 = 256 << 20;
@@ -71,12 +71,7 @@ impl Member {
 
     /// How many more bytes of shards its limit allows.
     fn allowance_bytes(&self) -> Option<u64> {
-        let limit = self.record.limit_bytes?;
-        Some(
-            limit
-                .saturating_sub(OVERHEAD_BYTES + placement::margin_bytes(limit))
-                .saturating_sub(self.used_bytes),
-        )
+        (self.record.limit_bytes).map(|it| placement::allowed_bytes(it, self.used_bytes))
     }
 
     /// How many more bytes it may take, if that is known.

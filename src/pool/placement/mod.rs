@@ -14,6 +14,6 @@ mod stripe;
 mod tests;
 
 pub use plan::{Group, Plan, Step};
-pub use room::{Disk, OVERHEAD_BYTES, Room, UNLIMITED_BYTES, check_sizes, margin_bytes};
+pub use room::{Disk, OVERHEAD_BYTES, Room, UNLIMITED_BYTES, allowed_bytes, check_sizes};
 pub use rule::{Rule, USUAL_WIDTH, Wish};
 pub use stripe::{Need, Stripe};

@@ -12,10 +12,20 @@ pub const UNLIMITED_BYTES: u64 = 1 << 50;
 /// What a disk takes beside its shards.
 pub const OVERHEAD_BYTES: u64 = RESERVE_BYTES + JOURNAL_BYTES;
 const MOST_MARGIN_BYTES: u64 = 256 << 20;
+/// Under a limit, for the label, the roots and the directories.
+const RECORDS_BYTES: u64 = 1 << 20;
+/// The last shards are written whole. The reserve gives way only on a full filesystem, so under a limit
+/// the margin alone must take them.
+const LEAST_MARGIN_OF_LIMIT_BYTES: u64 = 7 << 20;
 
 /// What is kept from data on a disk of this size, for the metadata of a pool that is full and for recoding.
-pub fn margin_bytes(size_bytes: u64) -> u64 {
+fn margin_bytes(size_bytes: u64) -> u64 {
     (size_bytes / 64).min(MOST_MARGIN_BYTES)
+}
+
+/// How many more bytes of shards a limit allows, short of its margin.
+pub fn allowed_bytes(limit_bytes: u64, used_bytes: u64) -> u64 {
+    Budget::of_limit(limit_bytes, used_bytes).left(false)
 }
 
 /// What is known of a disk.
@@ -94,12 +104,18 @@ pub fn check_sizes<'a>(disks: impl Iterator<Item = (&'a Address, &'a Disk)>) -> 
 }
 
 impl Budget {
-    fn new(size_bytes: u64, free_bytes: i64) -> Self {
-        let margin_bytes = signed(margin_bytes(size_bytes));
+    fn new(margin_bytes: u64, free_bytes: i64) -> Self {
         Self {
-            free_bytes: free_bytes - margin_bytes,
-            margin_bytes,
+            free_bytes: free_bytes - signed(margin_bytes),
+            margin_bytes: signed(margin_bytes),
         }
+    }
+
+    fn of_limit(limit_bytes: u64, used_bytes: u64) -> Self {
+        Self::new(
+            margin_bytes(limit_bytes).max(LEAST_MARGIN_OF_LIMIT_BYTES),
+            signed(limit_bytes) - signed(OVERHEAD_BYTES + RECORDS_BYTES) - signed(used_bytes),
+        )
     }
 
     fn left(self, with_margin: bool) -> u64 {
@@ -116,19 +132,14 @@ impl Room {
             used_bytes: disk.used_bytes,
             volume,
             host,
-            limit: disk.limit_bytes.map(|limit| {
-                Budget::new(
-                    limit,
-                    signed(limit) - signed(OVERHEAD_BYTES) - signed(disk.used_bytes),
-                )
-            }),
+            limit: (disk.limit_bytes).map(|it| Budget::of_limit(it, disk.used_bytes)),
         };
         let mut entries = Vec::new();
         for disk in disks {
             let (name, budget) = match &disk.space {
                 Some(it) => (
                     Ok(&it.volume),
-                    Budget::new(it.total_bytes, signed(it.free_bytes)),
+                    Budget::new(margin_bytes(it.total_bytes), signed(it.free_bytes)),
                 ),
                 None => (
                     Err(disk.seat),

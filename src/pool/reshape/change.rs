@@ -10,7 +10,7 @@ use crate::pool::format::Format;
 use crate::pool::placement::Wish;
 
 /// Less leaves no room beside the journal and the reserve.
-const LEAST_LIMIT_BYTES: u64 = 40 << 20;
+const LEAST_LIMIT_BYTES: u64 = 48 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
@@ -68,7 +68,7 @@ pub fn check_limits(limits: &[Limit], disks: &[Address], format: &Format) -> Res
             ));
         } else if let Some(bytes) = bytes.filter(|&it| it < LEAST_LIMIT_BYTES) {
             return refuse(format!(
-                "a limit of {} leaves no room on {disk}; the nearest that fits is 40MiB",
+                "a limit of {} leaves no room on {disk}; the nearest that fits is 48MiB",
                 ByteSize(bytes)
             ));
         }

@@ -9,7 +9,7 @@ use crate::pool::format::layout::Layout;
 use crate::pool::format::root::Role;
 use crate::pool::membership::data_bytes;
 use crate::pool::membership::{Member, Roster, room_bytes};
-use crate::pool::placement::{OVERHEAD_BYTES, UNLIMITED_BYTES, margin_bytes};
+use crate::pool::placement::{UNLIMITED_BYTES, allowed_bytes};
 
 pub const BUSY: &str =
     "the disks are being changed already; wait for that to finish (see `qcfs status`)";
@@ -127,12 +127,7 @@ pub fn capacity_bytes(roster: &Roster, layout: &Layout, newcomers: &[Survey]) ->
     let limits = present()
         .filter(|it| layout.seats.contains(&it.record.seat))
         .filter_map(|it| it.record.limit_bytes);
-    let capped = limits.map(|it| {
-        data_bytes(
-            &layout.code,
-            it.saturating_sub(OVERHEAD_BYTES + margin_bytes(it)),
-        )
-    });
+    let capped = limits.map(|it| data_bytes(&layout.code, allowed_bytes(it, 0)));
     capped.fold(
         room_bytes(&layout.code, spaces.iter()).min(UNLIMITED_BYTES),
         u64::min,
