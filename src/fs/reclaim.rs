@@ -205,7 +205,8 @@ impl Fs {
             }
         }
         // What a crash has left, or what died while its disk was away, may go only after a commit.
-        if let Some(result) = self.pool().sweep().then(unless_full).flatten() {
+        self.pool().sweep();
+        if let Some(result) = unless_full() {
             return result;
         }
         // One segment at a time, since its copy needs room until the commit.

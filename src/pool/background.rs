@@ -12,8 +12,6 @@ use super::{Pool, Refusal};
 use crate::disk::Address;
 
 pub(super) const TICK: Duration = Duration::from_secs(1);
-/// How long a caller that has run out of space waits for a scan, which takes hours in a large pool.
-const SWEEP_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Threads(Mutex<Vec<JoinHandle<()>>>);
@@ -103,16 +101,13 @@ impl Pool {
         worked
     }
 
-    /// Deletes the shards that no root needs now, and not at the next step. True if it may have.
-    pub fn sweep(&self) -> bool {
-        if !self.repairer.is_sweep_pending() {
-            return false;
-        }
-        let end = self.context.now() + SWEEP_PATIENCE;
-        if let Some(_one_at_a_time) = self.working.try_lock_for(SWEEP_PATIENCE) {
+    /// Deletes the shards that no root needs now, and not at the next step.
+    pub fn sweep(&self) {
+        if let Some(end) = self.repairer.sweep_deadline()
+            && let Some(_one_at_a_time) = self.working.try_lock_for(end - self.context.now())
+        {
             self.repairer.scan_until(Some(end));
         }
-        true
     }
 
     pub fn refresh(&self) {

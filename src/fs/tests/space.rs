@@ -22,6 +22,13 @@ fn fill(fs: &Fs, inos: &[InodeNumber]) -> u64 {
     fs.node(inos[0]).unwrap().inode.size
 }
 
+#[track_caller]
+fn assert_takes(fs: &Fs, ino: InodeNumber, bytes: u64) {
+    let found = fill(fs, &[ino]);
+    assert!(found > bytes / 20 * 19, "{found} of {bytes}");
+    audit(fs);
+}
+
 fn pool_with_disks_of(seed: u64, bytes: u64) -> TestPool {
     let test_pool = TestPool::new(seed);
     for disk in &test_pool.disks {
@@ -75,12 +82,7 @@ fn a_full_pool_deletes_what_died_while_a_disk_was_away() {
     fs.pool().refresh();
     // No root has the disk yet, so this scan deletes nothing.
     fs.pool().work();
-    let found_bytes = fill(&fs, &[new]);
-    assert!(
-        found_bytes > room_bytes / 20 * 19,
-        "{found_bytes} of {room_bytes}"
-    );
-    audit(&fs);
+    assert_takes(&fs, new, room_bytes);
 }
 
 #[test]
@@ -97,12 +99,55 @@ fn a_full_pool_deletes_what_a_crash_has_left() {
     test_pool.world.restart();
     let fs = test_pool.open();
     assert!(fs.pool().free_bytes() < room_bytes - (20 << 20));
-    let found_bytes = fill(&fs, &[ino]);
-    assert!(
-        found_bytes > room_bytes / 20 * 19,
-        "{found_bytes} of {room_bytes}"
-    );
-    audit(&fs);
+    assert_takes(&fs, ino, room_bytes);
+}
+
+#[test]
+fn a_disk_that_returns_loses_the_shards_that_were_rebuilt_elsewhere() {
+    let mut test_pool = TestPool::made(7, 7, |_| pool::Blueprint {
+        wish: pool::Wish {
+            width: Some(6),
+            ..Default::default()
+        },
+        ..Default::default()
+    });
+    let (world, disk) = (test_pool.world.clone(), test_pool.disks[0].clone());
+    let shards = || {
+        world
+            .at(&disk, |it| it.objects())
+            .keys()
+            .filter(|it| it.contains('/'))
+            .count()
+    };
+    let work = |fs: &Fs| {
+        for _ in 0..5 {
+            while fs.pool().work() {}
+            fs.commit().unwrap();
+        }
+    };
+    let fs = test_pool.open();
+    let ino = file(&fs, "file", &contents(1, 30 << 20));
+    work(&fs);
+    assert!(shards() > 0);
+    world.at(&disk, Place::unmount);
+    // An empty directory would be filled again.
+    world.at(&disk, |it| it.add_other_file("other"));
+    fs.pool().refresh();
+    fs.pool().clock().sleep(std::time::Duration::from_secs(60));
+    work(&fs);
+    assert_eq!(fs.pool().status().disks[0].used_bytes, 0);
+    world.end(End::Kill);
+    drop(fs);
+    world.restart();
+
+    let fs = test_pool.open();
+    work(&fs);
+    world.at(&disk, Place::bring_back);
+    fs.pool().refresh();
+    // The first scan comes before a root has the disk, and leaves the shards to the next.
+    work(&fs);
+    assert_eq!(shards(), 0);
+    assert!(read(&fs, ino) == contents(1, 30 << 20));
 }
 
 #[test]

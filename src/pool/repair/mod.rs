@@ -65,6 +65,8 @@ struct State {
     /// The last scan saw leftovers that it could not delete yet.
     sweep_wanted: bool,
     is_scanning: bool,
+    /// When a full pool stops waiting for the end of a scan.
+    awaited_until: Option<Moment>,
     retry_at: Option<Moment>,
 
     status: Repair,

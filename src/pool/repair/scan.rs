@@ -48,13 +48,22 @@ impl Repairer {
         state.is_scanning = true;
         drop(state);
         let outcome = self.scan(end);
-        self.state.lock().is_scanning = false;
+        let mut state = self.state.lock();
+        state.is_scanning = false;
+        if !self.is_past(end) {
+            state.awaited_until = None;
+        }
+        drop(state);
         if let Err(error) = outcome {
             let obstacle = format!("the list of segments cannot be read: {error}");
             self.membership.block_repair(Member::is_behind, &obstacle);
             self.state.lock().retry_at = Some(self.context.now() + RETRY_AFTER);
         }
         true
+    }
+
+    fn is_past(&self, end: Option<Moment>) -> bool {
+        end.is_some_and(|it| it <= self.context.now())
     }
 
     /// Scans, again without any disk that fails meanwhile. Returns whether all metadata has enough
@@ -103,8 +112,7 @@ impl Repairer {
 
         let mut findings = Findings::default();
         for number in self.groups_to_scan(&links, scan)? {
-            if self.context.signals.is_stopping() || end.is_some_and(|it| it <= self.context.now())
-            {
+            if self.context.signals.is_stopping() || self.is_past(end) {
                 self.context.signals.want_recount();
                 return Ok(true);
             }

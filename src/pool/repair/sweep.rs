@@ -2,13 +2,18 @@
 //! when they died.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::Repairer;
 use super::group::{Group, Share};
+use crate::clock::Moment;
 use crate::pool::format::segment::Segment;
 use crate::pool::format::segment::ShardName;
 use crate::pool::io::Link;
 use crate::pool::{Result, SegmentId};
+
+/// How long a full pool waits for a scan, which takes hours where there are very many shards.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 impl Repairer {
     /// Whether the disks have the newest root, and no writer can have one that they lack.
@@ -25,33 +30,33 @@ impl Repairer {
             && self.damage.check_consistent().is_ok()
     }
 
-    /// Whether a scan that is due or under way may delete something.
-    pub fn is_sweep_pending(&self) -> bool {
-        let may_sweep = self.may_sweep();
-        let state = self.state.lock();
-        may_sweep
-            && (state.sweep_wanted || state.is_scanning || self.context.signals.is_scan_wanted())
+    /// Until when to wait for a scan that is due or under way, if it may delete something. All callers share that
+    /// moment, or each would wait in turn for as long as the scan lasts.
+    pub fn sweep_deadline(&self) -> Option<Moment> {
+        let (may_sweep, now) = (self.may_sweep(), self.context.now());
+        let mut state = self.state.lock();
+        let is_pending =
+            state.sweep_wanted || state.is_scanning || self.context.signals.is_scan_wanted();
+        (may_sweep && is_pending)
+            .then(|| *state.awaited_until.get_or_insert(now + PATIENCE))
+            .filter(|&end| now < end)
     }
 
     /// Deletes what the disks have listed beyond the segments that the scan knew of, and what the backlog
     /// says that they failed to delete. What cannot go yet is left in the backlog.
-    pub(super) fn sweep(&self, group: Group) -> Result<()> {
-        let (backlog, whole) = (self.membership.backlog(), group.whole_copies_of_leftovers());
-        let Group {
-            number: group,
-            mut disks,
-            ..
-        } = group;
+    pub(super) fn sweep(&self, mut group: Group) -> Result<()> {
+        let (backlog, number) = (self.membership.backlog(), group.number);
         for Share {
             link, leftovers, ..
-        } in &mut disks
+        } in &mut group.disks
         {
-            leftovers.extend(backlog.take_undeleted(link.label.member, group));
-            leftovers.retain(|name| name.number.group() == group);
+            leftovers.extend(backlog.take_undeleted(link.label.member, number));
+            leftovers.retain(|name| name.number.group() == number);
             leftovers.sort();
             leftovers.dedup();
         }
-        let is_swept = self.try_sweep(group, &mut disks, &whole);
+        let (whole, mut disks) = (group.whole_copies_of_leftovers(), group.disks);
+        let is_swept = self.try_sweep(number, &mut disks, &whole);
         if is_swept != Ok(true) || disks.iter().any(|it| it.arrears.is_unswept()) {
             self.state.lock().sweep_wanted = true;
         }

@@ -57,6 +57,24 @@ fn a_scan_that_runs_out_of_time_leaves_the_rest_to_the_next() {
 }
 
 #[test]
+fn those_who_wait_for_a_scan_share_one_deadline() {
+    let rig = Rig::new();
+    rig.commit().unwrap();
+    settle(&rig);
+    assert_eq!(rig.repairer().sweep_deadline(), None);
+    rig.context.signals.want_scan();
+    let end = rig.repairer().sweep_deadline().unwrap();
+    let sleep = |time| rig.context.options.clock.sleep(time);
+    sleep((end - rig.context.now()) / 2);
+    assert_eq!(rig.repairer().sweep_deadline(), Some(end));
+    sleep(end - rig.context.now());
+    assert_eq!(rig.repairer().sweep_deadline(), None);
+    settle(&rig);
+    rig.context.signals.want_scan();
+    assert!(rig.repairer().sweep_deadline() > Some(end));
+}
+
+#[test]
 fn the_rate_limit_sets_how_long_a_repair_takes() {
     let rig = Rig::new();
     (0..5).for_each(|seed| _ = rig.keep(&bytes(seed, 400_000)));
