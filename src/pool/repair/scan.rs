@@ -50,7 +50,8 @@ impl Repairer {
         let outcome = self.scan(end);
         let mut state = self.state.lock();
         state.is_scanning = false;
-        if !self.is_past(end) {
+        let is_cut_short = self.is_past(end) && self.context.signals.is_scan_wanted();
+        if !is_cut_short {
             state.awaited_until = None;
         }
         drop(state);

@@ -75,6 +75,20 @@ fn those_who_wait_for_a_scan_share_one_deadline() {
 }
 
 #[test]
+fn a_scan_that_ends_late_leaves_no_deadline_to_the_next() {
+    let rig = Rig::new();
+    rig.commit().unwrap();
+    settle(&rig);
+    rig.context.signals.want_recount();
+    let end = rig.repairer().sweep_deadline().unwrap();
+    rig.context.options.clock.sleep(end - rig.context.now());
+    assert!(rig.repairer().scan_until(Some(end)));
+    assert!(!rig.context.signals.is_scan_wanted());
+    rig.context.signals.want_recount();
+    assert!(rig.repairer().sweep_deadline() > Some(end));
+}
+
+#[test]
 fn the_rate_limit_sets_how_long_a_repair_takes() {
     let rig = Rig::new();
     (0..5).for_each(|seed| _ = rig.keep(&bytes(seed, 400_000)));
