@@ -1,5 +1,7 @@
 //! Space that comes back.
 
+use std::sync::Arc;
+
 use super::*;
 use crate::disk::Address;
 use crate::disk::sim::{End, Place};
@@ -102,8 +104,20 @@ fn a_full_pool_deletes_what_a_crash_has_left() {
     assert_takes(&fs, ino, room_bytes);
 }
 
-#[test]
-fn a_disk_that_returns_loses_the_shards_that_were_rebuilt_elsewhere() {
+fn shards(test_pool: &TestPool, disk: &Address) -> Vec<String> {
+    let names = test_pool.world.at(disk, |it| it.objects()).into_keys();
+    names.filter(|it| it.contains('/')).collect()
+}
+
+fn work_and_commit(fs: &Fs) {
+    for _ in 0..5 {
+        while fs.pool().work() {}
+        fs.commit().unwrap();
+    }
+}
+
+/// A pool with one file, whose first disk is back after its shards were rebuilt elsewhere.
+fn pool_with_a_returned_disk() -> (TestPool, Arc<Fs>, InodeNumber) {
     let mut test_pool = TestPool::made(7, 7, |_| pool::Blueprint {
         wish: pool::Wish {
             width: Some(6),
@@ -112,42 +126,58 @@ fn a_disk_that_returns_loses_the_shards_that_were_rebuilt_elsewhere() {
         ..Default::default()
     });
     let (world, disk) = (test_pool.world.clone(), test_pool.disks[0].clone());
-    let shards = || {
-        world
-            .at(&disk, |it| it.objects())
-            .keys()
-            .filter(|it| it.contains('/'))
-            .count()
-    };
-    let work = |fs: &Fs| {
-        for _ in 0..5 {
-            while fs.pool().work() {}
-            fs.commit().unwrap();
-        }
-    };
     let fs = test_pool.open();
     let ino = file(&fs, "file", &contents(1, 30 << 20));
-    work(&fs);
-    assert!(shards() > 0);
+    work_and_commit(&fs);
     world.at(&disk, Place::unmount);
     // An empty directory would be filled again.
     world.at(&disk, |it| it.add_other_file("other"));
     fs.pool().refresh();
     fs.pool().clock().sleep(std::time::Duration::from_secs(60));
-    work(&fs);
+    work_and_commit(&fs);
     assert_eq!(fs.pool().status().disks[0].used_bytes, 0);
     world.end(End::Kill);
     drop(fs);
     world.restart();
 
     let fs = test_pool.open();
-    work(&fs);
+    work_and_commit(&fs);
     world.at(&disk, Place::bring_back);
     fs.pool().refresh();
     // The first scan comes before a root has the disk, and leaves the shards to the next.
-    work(&fs);
-    assert_eq!(shards(), 0);
+    while fs.pool().work() {}
+    assert!(!shards(&test_pool, &disk).is_empty());
+    (test_pool, fs, ino)
+}
+
+#[test]
+fn a_disk_that_returns_loses_the_shards_that_were_rebuilt_elsewhere() {
+    let (test_pool, fs, ino) = pool_with_a_returned_disk();
+    work_and_commit(&fs);
+    assert_eq!(shards(&test_pool, &test_pool.disks[0]).len(), 0);
     assert!(read(&fs, ino) == contents(1, 30 << 20));
+}
+
+#[test]
+fn a_disk_that_returns_keeps_a_shard_whose_new_copy_has_gone() {
+    let (test_pool, fs, _) = pool_with_a_returned_disk();
+    let (returned, others) = test_pool.disks.split_first().unwrap();
+    let old = shards(&test_pool, returned);
+    let holds_a_copy = |disk| {
+        let name = (shards(&test_pool, disk).into_iter()).find(|it| old.contains(it))?;
+        Some((disk, name))
+    };
+    let (holder, name) = others.iter().find_map(holds_a_copy).unwrap();
+    fs.commit().unwrap();
+    test_pool.world.at(holder, |it| it.remove(&name));
+    fs.pool().sweep();
+    assert_eq!(shards(&test_pool, returned), std::slice::from_ref(&name));
+    // A disk that someone has changed is left alone for a while.
+    fs.pool().clock().sleep(std::time::Duration::from_secs(60));
+    fs.pool().tick();
+    work_and_commit(&fs);
+    assert!(shards(&test_pool, holder).contains(&name));
+    assert_eq!(shards(&test_pool, returned).len(), 0);
 }
 
 #[test]

@@ -69,16 +69,17 @@ impl Share {
 }
 
 impl Group {
-    /// Of the shards that some disk has left over, those that are whole where they belong.
-    pub fn whole_copies_of_leftovers(&self) -> BTreeSet<ShardName> {
-        let leftovers = BTreeSet::from_iter(self.disks.iter().flat_map(|it| &it.leftovers));
-        let mut whole = BTreeSet::new();
-        for Share { link, arrears, .. } in self.disks.iter().filter(|_| !leftovers.is_empty()) {
+    /// Those of these shards that are whole where they belong, each with that disk.
+    fn whole_among<'a>(
+        &'a self,
+        names: &'a BTreeSet<ShardName>,
+    ) -> impl Iterator<Item = (&'a Arc<Link>, ShardName)> {
+        let disks = self.disks.iter().filter(|_| !names.is_empty());
+        disks.flat_map(move |Share { link, arrears, .. }| {
             let own = wanted(&self.segments, link).into_iter();
-            let own = own.filter(|it| arrears.holding(it.0) == Some(Holding::Whole));
-            whole.extend(own.map(|it| it.1).filter(|it| leftovers.contains(it)));
-        }
-        whole
+            own.filter(|it| names.contains(&it.1) && arrears.holding(it.0) == Some(Holding::Whole))
+                .map(move |it| (link, it.1))
+        })
     }
 
     /// How many more shards than k a segment has, and which disks lack theirs.
@@ -139,6 +140,27 @@ impl Repairer {
             share.take_listing(entries, &group.segments);
         }
         Ok(group)
+    }
+
+    /// Of the shards that some disk has left over, those that are whole where they belong. That disk must list
+    /// them now, since it may have lost them unnoticed, or the backlog may have fallen into doubt during the scan.
+    pub(super) fn whole_copies_of_leftovers(&self, group: &Group) -> Result<BTreeSet<ShardName>> {
+        let leftovers = group.disks.iter().flat_map(|it| &it.leftovers);
+        let (mut holders, believed): (Vec<Arc<Link>>, BTreeSet<ShardName>) = group
+            .whole_among(&leftovers.copied().collect())
+            .map(|(link, name)| (link.clone(), name))
+            .unzip();
+        if believed.is_empty() {
+            return Ok(believed);
+        }
+        holders.dedup_by_key(|it| it.label.member);
+        let listed = self.list_afresh(group.number, &holders)?;
+        let whole: BTreeSet<ShardName> = listed.whole_among(&believed).map(|it| it.1).collect();
+        for (link, _) in group.whole_among(&(&believed - &whole)) {
+            (self.membership.backlog()).doubt_group(link.label.member, group.number);
+            self.context.signals.want_recount();
+        }
+        Ok(whole)
     }
 
     /// Finds out from the disks what the backlog does not know. The group's segments were durable before.

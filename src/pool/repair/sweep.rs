@@ -55,8 +55,8 @@ impl Repairer {
             leftovers.sort();
             leftovers.dedup();
         }
-        let (whole, mut disks) = (group.whole_copies_of_leftovers(), group.disks);
-        let is_swept = self.try_sweep(number, &mut disks, &whole);
+        let (whole, mut disks) = (self.whole_copies_of_leftovers(&group), group.disks);
+        let is_swept = whole.and_then(|whole| self.try_sweep(number, &mut disks, &whole));
         if is_swept != Ok(true) || disks.iter().any(|it| it.arrears.is_unswept()) {
             self.state.lock().sweep_wanted = true;
         }
