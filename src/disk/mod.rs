@@ -155,6 +155,8 @@ pub trait Disk: Send + Sync {
     }
     /// Gives up the lock. Writes fail from here on.
     fn release(&self);
+    /// For a home that is gone: lets go of its files, which keep their space while they are open. It waits for nothing.
+    fn abandon(&self) {}
 }
 
 /// Waits for a read, this long at most. After any other error, [`Disk::get`] tells what is wrong.

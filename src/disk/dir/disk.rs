@@ -155,6 +155,10 @@ impl Disk for DirDisk {
         self.is_shared
     }
 
+    fn abandon(&self) {
+        self.writer.iter().for_each(Writer::abandon);
+    }
+
     fn release(&self) {
         if let Some(writer) = &self.writer {
             writer.release();

@@ -252,6 +252,22 @@ fn a_full_disk_draws_on_its_reserve() {
 }
 
 #[test]
+fn a_deleted_home_that_is_abandoned_takes_no_space() {
+    let place = place();
+    let Some(tmpfs) = Tmpfs::under(&place) else {
+        return;
+    };
+    let free_blocks = || rustix::fs::statvfs(&tmpfs.0).unwrap().f_bfree;
+    let (before, disk) = (free_blocks(), fresh(&*place.site));
+    for entry in fs::read_dir(&tmpfs.0).unwrap() {
+        fs::remove_dir_all(entry.unwrap().path()).unwrap();
+    }
+    assert_eq!(disk.check(), Err(DiskError::Gone));
+    disk.abandon();
+    assert_eq!(free_blocks(), before);
+}
+
+#[test]
 fn a_filesystem_that_turns_read_only_or_is_unmounted_is_noticed() {
     let place = place();
     let Some(tmpfs) = Tmpfs::under(&place) else {

@@ -244,6 +244,10 @@ impl Writer {
         }
     }
 
+    pub fn abandon(&self) {
+        self.stop(DiskError::Gone);
+    }
+
     /// Ends all writing, and returns this handle's share in the lock if it still had one.
     fn stop(&self, reason: DiskError) -> Option<Arc<Lock>> {
         let mut lock = self.lock.lock();

@@ -86,7 +86,9 @@ impl Membership {
         if was_in_use {
             link.close();
             self.context.signals.want_recount();
-            if *error != DiskError::Gone {
+            if *error == DiskError::Gone {
+                link.disk.abandon();
+            } else {
                 tracing::warn!("{doing} on {}: {error}", link.address);
             }
         }
