@@ -104,6 +104,60 @@ fn a_full_pool_deletes_what_a_crash_has_left() {
     assert_takes(&fs, ino, room_bytes);
 }
 
+#[test]
+fn writes_leave_the_room_that_a_rebuild_needs() {
+    for (parity, remounts) in [
+        (None, false),
+        (None, true),
+        (Some(1), false),
+        (Some(1), true),
+    ] {
+        let mut test_pool = TestPool::made(8, 4, |_| pool::Blueprint {
+            wish: pool::Wish {
+                parity,
+                ..Default::default()
+            },
+            ..Default::default()
+        });
+        let (world, smallest) = (test_pool.world.clone(), test_pool.disks[0].clone());
+        for disk in &test_pool.disks {
+            let bytes = if *disk == smallest { 50 } else { 70 } << 20;
+            world.at(disk, |it| it.hardware.capacity_bytes = Some(bytes));
+        }
+        let mut fs = test_pool.open();
+        let (old, new) = (
+            file(&fs, "old", &contents(1, 30 << 20)),
+            file(&fs, "new", b""),
+        );
+        fs.commit().unwrap();
+        let room_bytes = fs.pool().free_bytes();
+        world.at(&smallest, Place::empty);
+        for _ in 0..2 {
+            fs.pool().refresh();
+            fs.pool().clock().sleep(std::time::Duration::from_secs(60));
+        }
+        assert!(fs.pool().status().disks[0].free_bytes > Some(19 << 20));
+        if remounts {
+            fs.commit().unwrap();
+            world.end(End::Kill);
+            drop(fs);
+            world.restart();
+            fs = test_pool.open();
+        }
+        let found = fill(&fs, &[new]);
+        assert!(
+            found.abs_diff(room_bytes) < room_bytes / 20,
+            "{found} of {room_bytes} with {parity:?}, {remounts}"
+        );
+        work_and_commit(&fs);
+        assert_eq!(
+            fs.pool().status().can_lose,
+            if parity.is_some() { 1 } else { 2 }
+        );
+        assert!(read(&fs, old) == contents(1, 30 << 20));
+    }
+}
+
 fn shards(test_pool: &TestPool, disk: &Address) -> Vec<String> {
     let names = test_pool.world.at(disk, |it| it.objects()).into_keys();
     names.filter(|it| it.contains('/')).collect()

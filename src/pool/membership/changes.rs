@@ -41,6 +41,9 @@ impl Roster {
             .insert(twin.map_or(self.members.len(), |at| at + 1), member);
         self.seat(home.label.member, survey, home, options);
         self.count_loads();
+        if let Some(member) = self.member_mut(home.label.member) {
+            member.awaited_bytes = member.used_bytes;
+        }
     }
 
     /// For a seat that no segment has a shard in.

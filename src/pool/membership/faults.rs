@@ -24,8 +24,9 @@ pub struct Scanned {
     pub link: Arc<Link>,
     /// [`Member::misses`] when the scan began.
     pub misses: u64,
+    /// Whether it lacks a shard of a slot that is not moving.
     pub lacks: bool,
-    /// What it lacks of the slots that are moving to it.
+    /// Of all the shards that it lacks.
     pub awaited_bytes: u64,
     /// Whether it lacks the oldest segment of data that it should have.
     pub lacks_oldest: Option<bool>,

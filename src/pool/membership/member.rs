@@ -28,7 +28,7 @@ pub struct Member {
     /// What else lies beside its home.
     pub clutter: Vec<String>,
     pub space: Option<disk::Space>,
-    /// What its shards take, and how much of that it has yet to be given by slots that are moving.
+    /// What its shards take, and how much of that it has yet to be given.
     pub used_bytes: u64,
     pub awaited_bytes: u64,
     /// An acknowledged root says that it is evacuated.

@@ -31,6 +31,7 @@ impl Membership {
             self.note_return(member, survey, home);
             if is_new {
                 member.record.errors = Errors::default();
+                member.awaited_bytes = member.used_bytes;
             }
             member.rebuilding |= is_new;
             member.record.complete = false;

@@ -107,6 +107,7 @@ impl Roster {
         }
         for member in &mut self.members {
             member.used_bytes = used.get(&member.record.seat).copied().unwrap_or(0);
+            member.awaited_bytes = member.awaited_bytes.min(member.used_bytes);
         }
     }
 
@@ -169,6 +170,15 @@ impl Roster {
                     .space
                     .as_ref(),
             });
+        let less_awaited = |space: &disk::Space| {
+            let is_there = |it: &&Member| it.space.iter().any(|own| own.volume == space.volume);
+            let awaited = present().filter(is_there).map(|it| it.awaited_bytes);
+            disk::Space {
+                free_bytes: awaited.fold(space.free_bytes, u64::saturating_sub),
+                ..space.clone()
+            }
+        };
+        let spaces = Vec::from_iter(spaces.map(less_awaited));
         let allowances = self
             .members
             .iter()
@@ -176,7 +186,7 @@ impl Roster {
             .filter_map(Member::allowance_bytes);
         allowances
             .map(|it| data_bytes(&layout.code, it))
-            .fold(room_bytes(&layout.code, spaces), u64::min)
+            .fold(room_bytes(&layout.code, spaces.iter()), u64::min)
     }
 }
 

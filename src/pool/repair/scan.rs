@@ -218,11 +218,13 @@ impl Repairer {
             }
             for (disk, share) in disks.iter_mut().zip(&group.disks) {
                 let seat = disk.link.label.seat;
-                if disk.link.is_among(&task.lacking) && coding.layout.is_arriving(seat) {
-                    findings.unfilled.insert((segment.layout, seat));
+                if disk.link.is_among(&task.lacking) {
                     disk.awaited_bytes += coding.geometry(segment).shard_len() as u64;
-                } else {
-                    disk.lacks |= disk.link.is_among(&task.lacking);
+                    if coding.layout.is_arriving(seat) {
+                        findings.unfilled.insert((segment.layout, seat));
+                    } else {
+                        disk.lacks = true;
+                    }
                 }
                 if segment.kind == Kind::Data
                     && disk.lacks_oldest.is_none()

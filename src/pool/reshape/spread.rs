@@ -121,6 +121,7 @@ impl Reshaper {
         check_sizes(addresses.zip(&disks).filter(is_here)).or_else(refuse)?;
         let mut room = Room::new(Rule::of(&spread), &disks);
         seats.iter().for_each(|&seat| room.furnish(seat));
+        (kept.iter()).for_each(|it| room.expect(it.record.seat, it.awaited_bytes));
         let shape = Shape {
             code: CodeStatus::of(&spread.code),
             capacity_bytes: room.emptied().data_bytes(),
