@@ -158,6 +158,29 @@ fn writes_leave_the_room_that_a_rebuild_needs() {
     }
 }
 
+#[test]
+fn deleting_what_a_disk_lacks_frees_the_room_that_was_kept_for_it() {
+    let mut test_pool = pool_with_disks_of(9, 70 << 20);
+    let (world, disk) = (test_pool.world.clone(), test_pool.disks[0].clone());
+    let fs = test_pool.open();
+    file(&fs, "kept", &contents(1, 30 << 20));
+    fs.commit().unwrap();
+    let room_bytes = fs.pool().free_bytes();
+    world.at(&disk, Place::unmount);
+    fs.pool().refresh();
+    file(&fs, "missed", &contents(2, 30 << 20));
+    fs.commit().unwrap();
+    world.at(&disk, Place::bring_back);
+    fs.pool().refresh();
+    // A scan, and no repair.
+    assert!(fs.pool().work());
+    assert!(fs.pool().free_bytes() < room_bytes - (29 << 20));
+    fs.unlink(ROOT, b"missed").unwrap();
+    settle(&fs);
+    let found = fs.pool().free_bytes();
+    assert!(found > room_bytes / 20 * 19, "{found} of {room_bytes}");
+}
+
 fn shards(test_pool: &TestPool, disk: &Address) -> Vec<String> {
     let names = test_pool.world.at(disk, |it| it.objects()).into_keys();
     names.filter(|it| it.contains('/')).collect()

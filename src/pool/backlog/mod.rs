@@ -16,7 +16,7 @@ pub use arrears::{Arrears, Holding};
 use super::SegmentId;
 use super::format::label::MemberId;
 use super::format::root::RootName;
-use super::format::segment::ShardName;
+use super::format::segment::{Segment, ShardName};
 use arrears::{Gap, Identity};
 
 /// Of two bytes each, for all disks together.
@@ -244,6 +244,12 @@ impl Backlog {
                     .collect(),
             }
         })
+    }
+
+    /// Whether a scan has found that the disk lacks its shard of a segment.
+    pub fn is_known_to_lack(&self, id: MemberId, segment: &Segment) -> bool {
+        let arrears = self.arrears(id, self.mark(), segment.number.group());
+        arrears.holding(segment) > Some(Holding::Whole)
     }
 
     /// Takes in what the scan has made of the arrears, from a listing or from the disk's answers.

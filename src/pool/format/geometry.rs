@@ -104,6 +104,11 @@ impl Geometry {
         self.header_len + self.alpha * stored_len(self.symbol_bytes())
     }
 
+    /// What a shard takes in a filesystem that gives out whole blocks.
+    pub fn shard_room_bytes(&self) -> u64 {
+        self.shard_len().next_multiple_of(BLOCK) as u64
+    }
+
     /// The bytes of a symbol, without checksums, in these blocks.
     pub fn payload_bytes(&self, blocks: &Range<usize>) -> usize {
         (blocks.end * BLOCK).min(self.symbol_bytes()) - blocks.start * BLOCK

@@ -136,8 +136,8 @@ impl Layout {
 
     /// What each shard of a segment takes beyond its height, in a filesystem that gives out whole blocks.
     pub fn padding(&self, len: usize) -> u32 {
-        let shard = Geometry::new(&self.code, self.chunk_bytes as usize, len).shard_len();
-        (shard.next_multiple_of(BLOCK) as u64).saturating_sub(self.height(len as u64)) as u32
+        let shard = Geometry::new(&self.code, self.chunk_bytes as usize, len).shard_room_bytes();
+        shard.saturating_sub(self.height(len as u64)) as u32
     }
 }
 

@@ -217,8 +217,8 @@ impl Membership {
         });
     }
 
-    /// Notes that a disk has been given a shard that it lacked.
-    pub fn note_arrival(&self, link: &Arc<Link>, bytes: u64) {
+    /// Notes that a disk has been given a shard that it lacked, or no longer needs it.
+    pub fn await_less(&self, link: &Arc<Link>, bytes: u64) {
         self.update(|roster| {
             _ = roster
                 .user_of(link)

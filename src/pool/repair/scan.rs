@@ -219,7 +219,7 @@ impl Repairer {
             for (disk, share) in disks.iter_mut().zip(&group.disks) {
                 let seat = disk.link.label.seat;
                 if disk.link.is_among(&task.lacking) {
-                    disk.awaited_bytes += coding.geometry(segment).shard_len() as u64;
+                    disk.awaited_bytes += coding.geometry(segment).shard_room_bytes();
                     if coding.layout.is_arriving(seat) {
                         findings.unfilled.insert((segment.layout, seat));
                     } else {

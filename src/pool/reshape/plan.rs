@@ -112,7 +112,8 @@ pub fn capacity_bytes(roster: &Roster, layout: &Layout, newcomers: &[Survey]) ->
             };
             let freed = present()
                 .filter(|it| shares(&it.space))
-                .fold(0, |sum: u64, it| sum.saturating_add(it.used_bytes));
+                .map(|it| it.used_bytes.saturating_sub(it.awaited_bytes))
+                .fold(0, u64::saturating_add);
             let reserves = (RESERVE_BYTES + disk::JOURNAL_BYTES)
                 * added().filter(|it| shares(it)).count() as u64;
             disk::Space {

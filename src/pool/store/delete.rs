@@ -63,7 +63,7 @@ impl SegmentStore {
 
     /// Queues the shards of segments for deletion.
     pub fn discard(&self, segments: &[Segment]) {
-        let roster = self.membership.view();
+        let (roster, backlog) = (self.membership.view(), self.membership.backlog());
         for segment in segments {
             let Some(coding) = roster.coding(segment.layout) else {
                 continue;
@@ -73,10 +73,14 @@ impl SegmentStore {
                     continue;
                 };
                 let shard = segment.shard(slot);
-                match &member.link {
-                    Some(link) => self.discard_names(link, [shard.path()]),
-                    None => self.membership.backlog().note_died(member.record.id, shard),
+                let Some(link) = &member.link else {
+                    backlog.note_died(member.record.id, shard);
+                    continue;
+                };
+                if member.awaited_bytes > 0 && backlog.is_known_to_lack(member.record.id, segment) {
+                    (self.membership).await_less(link, coding.geometry(segment).shard_room_bytes());
                 }
+                self.discard_names(link, [shard.path()]);
             }
         }
     }

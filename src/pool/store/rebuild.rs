@@ -356,7 +356,7 @@ impl Window<'_> {
         for link in &outcome.holders {
             store
                 .membership
-                .note_arrival(link, self.geometry.shard_len() as u64);
+                .await_less(link, self.geometry.shard_room_bytes());
         }
         if !self.liveness.is_live(&self.segment) {
             store.discard(std::slice::from_ref(&self.segment));

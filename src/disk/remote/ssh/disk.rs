@@ -191,11 +191,11 @@ impl Disk for SshDisk {
         Reach::Host
     }
 
-    /// If there is no answer the connection is closed, which also frees the lock.
     fn abandon(&self) {
         let _ = self.connection.post(self.request(DiskCall::Release), None);
     }
 
+    /// If there is no answer the connection is closed, which also frees the lock.
     fn release(&self) {
         let request = self.request(DiskCall::Release);
         let _ = self.connection.call(request, None, RELEASE_PATIENCE);
