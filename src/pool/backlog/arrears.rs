@@ -30,6 +30,14 @@ impl Gap {
         let offset = Self::offset(number);
         gaps.binary_search_by_key(&offset, |gap| gap.0 >> 1).ok()
     }
+
+    pub fn holding(gaps: &[Self], number: SegmentId) -> Holding {
+        match Self::position(gaps, number) {
+            None => Holding::Whole,
+            Some(at) if gaps[at].0 & 1 == 0 => Holding::CutShort,
+            Some(_) => Holding::Missing,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -89,11 +97,7 @@ impl Arrears {
             return holding;
         }
         let gaps = self.gaps.as_deref().unwrap_or_default();
-        Some(match Gap::position(gaps, segment.number) {
-            None => Holding::Whole,
-            Some(at) if gaps[at].0 & 1 == 0 => Holding::CutShort,
-            Some(_) => Holding::Missing,
-        })
+        Some(Gap::holding(gaps, segment.number))
     }
 
     pub fn note_answer(&mut self, segment: &Segment, holding: Holding) {

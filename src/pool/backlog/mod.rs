@@ -248,8 +248,14 @@ impl Backlog {
 
     /// Whether a scan has found that the disk lacks its shard of a segment.
     pub fn is_known_to_lack(&self, id: MemberId, segment: &Segment) -> bool {
-        let arrears = self.arrears(id, self.mark(), segment.number.group());
-        arrears.holding(segment) > Some(Holding::Whole)
+        let holding = self.update(id, |Debts { known, .. }, _| {
+            if let Some(&(_, holding)) = known.missed.get(&(segment.number, segment.nonce)) {
+                return holding;
+            }
+            let gaps = known.gaps.get(&segment.number.group())?;
+            Some(Gap::holding(gaps, segment.number))
+        });
+        matches!(holding, Some(Holding::CutShort | Holding::Missing))
     }
 
     /// Takes in what the scan has made of the arrears, from a listing or from the disk's answers.
