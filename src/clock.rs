@@ -87,6 +87,15 @@ impl Clock {
         self.now() - earlier
     }
 
+    /// The time that other threads have made pass so far. In a simulation, their slow calls do that.
+    pub fn passed_by_others(&self) -> Duration {
+        match self {
+            Self::Real => Duration::ZERO,
+            #[cfg(any(test, fuzzing))]
+            Self::Simulated(time) => time.run_by_others(),
+        }
+    }
+
     /// Seconds since 1970. This can jump, also backwards.
     pub fn date(&self) -> u64 {
         match self {
@@ -119,6 +128,9 @@ impl Clock {
 
 #[cfg(any(test, fuzzing))]
 pub mod simulated {
+    use std::collections::HashMap;
+    use std::thread::{self, ThreadId};
+
     use parking_lot::Mutex;
 
     use super::*;
@@ -131,6 +143,7 @@ pub mod simulated {
         real: Mutex<(Duration, u64)>,
         running: RunningTime,
         readings: AtomicU64,
+        run_by: Mutex<HashMap<ThreadId, Duration>>,
     }
 
     impl Default for Time {
@@ -139,6 +152,7 @@ pub mod simulated {
                 real: Mutex::new((Duration::ZERO, FIRST_DATE)),
                 running: RunningTime::new(),
                 readings: AtomicU64::default(),
+                run_by: Mutex::default(),
             }
         }
     }
@@ -166,6 +180,14 @@ pub mod simulated {
             let mut real = self.real.lock();
             real.0 += duration;
             (self.running.ceiling_ns).fetch_add(duration.as_nanos() as u64, Ordering::Release);
+            let own = thread::current().id();
+            *self.run_by.lock().entry(own).or_default() += duration;
+        }
+
+        pub fn run_by_others(&self) -> Duration {
+            let (run_by, own) = (self.run_by.lock(), thread::current().id());
+            let others = run_by.iter().filter(|(id, _)| **id != own);
+            others.map(|(_, duration)| duration).sum()
         }
 
         /// Lets time pass in which the process is stopped.

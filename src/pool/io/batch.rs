@@ -81,6 +81,7 @@ impl<K, T: Send + 'static> Batch<K, T> {
         call: impl FnOnce() -> Result<T> + Send + 'static,
     ) {
         self.issued += 1;
+        let by_others = self.clock.passed_by_others();
         let (ticket, inbox, since) = (self.issued, self.inbox.clone(), self.clock.now());
         self.pending.push(Pending {
             ticket,
@@ -94,7 +95,9 @@ impl<K, T: Send + 'static> Batch<K, T> {
             .then(|| (self.clock.clone(), since + self.deadline));
         let job = move || {
             let result = call();
-            let is_late = judged.is_some_and(|(clock, due)| clock.now() >= due);
+            let is_late = judged.is_some_and(|(clock, due)| {
+                clock.now() >= due + (clock.passed_by_others() - by_others)
+            });
             inbox.deliver(
                 ticket,
                 if is_late {
